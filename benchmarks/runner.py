@@ -8,6 +8,7 @@ time limits are CPU seconds without compilation, which other load on the machine
 import argparse
 import gc
 import json
+import logging
 import math
 import multiprocessing
 import os
@@ -16,6 +17,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -190,10 +192,11 @@ def _run_missing(benchmark: Benchmark, solvers: list[str], folder: Path, limit: 
     if not total:
         return
 
-    with _Worker() as worker, tqdm(total=total, desc=benchmark.name, unit="solve") as progress:
+    progress = tqdm(total=total, desc=benchmark.name, unit="solve")
+    with closing(_Worker()) as worker, progress:
         for count, group in enumerate(map(tuple, groups.values()), start=1):
             for name, case in ((s, c) for s in solvers for c in group if c.name not in saved[s]):
-                progress.set_postfix_str(f"{case.name} {name}")
+                progress.set_postfix_str(f"{case.name} {name}", refresh=False)
                 solver = benchmark.solvers[name]
                 record = worker.do(_Job(group, case, solver, benchmark.judge, benchmark.x64, limit))
                 if "missing" in record:
@@ -204,7 +207,7 @@ def _run_missing(benchmark: Benchmark, solvers: list[str], folder: Path, limit: 
                 _append(folder, name, heading | record)
                 progress.update()
             if count % _GROUPS_PER_WORKER == 0:
-                worker.stop()
+                worker.close()
 
 
 class _Worker:
@@ -212,12 +215,6 @@ class _Worker:
 
     def __init__(self) -> None:
         self._child: tuple[Any, Connection] | None = None
-
-    def __enter__(self) -> "_Worker":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
 
     def do(self, job: _Job) -> Record:
         if self._child is None:
@@ -238,10 +235,10 @@ class _Worker:
             process.join()
             timed_out = process.exitcode == _OUT_OF_TIME
             error = "time limit" if timed_out else f"crashed with exit code {process.exitcode}"
-        self.stop()
+        self.close()
         return {"solved": False, "error": error}
 
-    def stop(self) -> None:
+    def close(self) -> None:
         if self._child is not None:
             process, connection = self._child
             process.kill()
@@ -288,7 +285,8 @@ def _serve(connection: Connection) -> None:
                 record = _solve(job, problems[job.case.name], watchdog)
         except ImportError as error:
             record = {"missing": str(error)}  # Not the solver's failure, so not to be saved.
-        except Exception as error:
+        except Exception as error:  # A solver may raise anything.
+            logging.getLogger(__name__).exception("%s failed", job.solver.label)
             record = {"solved": False, "error": f"{type(error).__name__}: {error}"[:300]}
         connection.send(record)
 

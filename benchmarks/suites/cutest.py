@@ -20,14 +20,23 @@ import numpy as np
 
 from benchmarks.suites.problem import Case, Problem
 
-TOO_SLOW = (
-    "CYCLIC3LS CYCLOOCFLS DMN15102LS DMN15103LS GENHUMPS INDEFM INTEQNELS SPARSINE YATP1CLS YATP1LS"
-).split()
+TOO_SLOW = [
+    "CYCLIC3LS",
+    "CYCLOOCFLS",
+    "DMN15102LS",
+    "DMN15103LS",
+    "GENHUMPS",
+    "INDEFM",
+    "INTEQNELS",
+    "SPARSINE",
+    "YATP1CLS",
+    "YATP1LS",
+]
 STATIONARY_AT_START = ["DRCAV1LQ", "DRCAV2LQ", "FLETCBV2"]
 
 # sif2jax files these among its constrained quadratic programs, which are slow to import.
 _BOUNDED_QUADRATICS = [
-    *"BQP1VAR BQPGABIM BQPGASIM CVXBQP1 NCVXBQP1 NCVXBQP2 NCVXBQP3".split(),
+    *("BQP1VAR", "BQPGABIM", "BQPGASIM", "CVXBQP1", "NCVXBQP1", "NCVXBQP2", "NCVXBQP3"),
     *(f"TORSION{suffix}" for suffix in "123456ABCDEF"),
 ]
 

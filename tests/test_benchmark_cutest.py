@@ -1,0 +1,54 @@
+"""A few CUTEst problems from end to end, and the peers' counts of evaluations."""
+
+import json
+import sys
+from importlib.util import find_spec
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import cutest as command
+from benchmarks.solvers import compiled
+from benchmarks.suites import Problem, cutest
+
+# importorskip would import all of sif2jax, which takes minutes and turns x64 on.
+needs_sif2jax = pytest.mark.skipif(find_spec("sif2jax") is None, reason="needs sif2jax")
+
+
+@needs_sif2jax
+def test_three_problems_give_a_table_and_profiles(tmp_path):
+    pytest.importorskip("matplotlib")
+    subset = ["--problems", "BEALE", "DENSCHNA", "ROSENBR", "--solvers", "hhsfr", "scipy-lbfgsb"]
+    command.main([*subset, "--results", str(tmp_path)])
+    lines = (tmp_path / "cutest" / "hhsfr.jsonl").read_text().splitlines()
+    assert [json.loads(line)["solved"] for line in lines] == [True] * 3
+    assert "| SciPy L-BFGS-B | 3 |" in (tmp_path / "cutest.md").read_text(encoding="utf-8")
+    assert (tmp_path / "cutest.png").exists()
+
+
+@needs_sif2jax
+def test_problems_follow_the_precision_and_leave_sif2jax_unimported():
+    with jax.enable_x64(False):
+        (problem,) = cutest.bounded(["HS1"])
+        assert problem.x0.dtype == problem.fun(problem.x0).dtype == np.float32
+    assert "sif2jax" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("package", "prepare"), [("optax", compiled.optax_lbfgs), ("jaxopt", compiled.jaxopt_cg)]
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_peer_reports_the_evaluations_it_makes(package, prepare):
+    pytest.importorskip(package)
+    calls = []
+
+    def fun(x):
+        jax.debug.callback(lambda _: calls.append(1), x)
+        return (x[0] ** 2 - 1) ** 2 + 3 * (x[1] - x[0]) ** 2
+
+    with jax.enable_x64():
+        outcome = prepare(Problem("valley", fun, np.array([3.0, -2.0])))()
+    jax.effects_barrier()
+    assert outcome.success
+    assert outcome.nfev == len(calls)
