@@ -1,0 +1,1 @@
+"""The solver: one state, one `init` and one `step`."""

@@ -1,0 +1,1 @@
+"""Scalars in, beta out: the rules and the restarts."""

@@ -1,0 +1,1 @@
+"""The ways in, all on the same core."""

@@ -1,0 +1,1 @@
+"""Scalars only: the zoom search, interpolation and the first trial step."""

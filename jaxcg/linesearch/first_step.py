@@ -1,0 +1,45 @@
+"""The first trial step of a search."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.numerics.scalars import divide, first_match, root
+
+_OPENING_FRACTION = 0.1
+_PROBE_SIGNAL = 100.0
+_MAX_PROBE_REACH = 1e5
+
+
+def opening(x_size: Array, direction_size: Array, value: Array, slope: Array) -> Array:
+    """A step for a direction about which nothing is known, in the problem's own units.
+
+    It moves x by a fraction of its size. From x = 0 it asks for a like fraction of the value, but
+    moves no entry by more than 1, since a constant added to the objective inflates its value.
+    """
+    unit = divide(1, direction_size, 1)
+    by_value = jnp.minimum(divide(jnp.abs(value), jnp.abs(slope)), unit)
+    return first_match(
+        (x_size > 0, _OPENING_FRACTION * x_size * unit), (by_value > 0, by_value), otherwise=unit
+    )
+
+
+def probe_step(guess: Array, slope: Array, noise: Array) -> tuple[Array, Array]:
+    """Where to take a value for `parabola_step`, and whether that is worth an evaluation.
+
+    Near a minimum the whole decrease is below the noise, but the curvature still shows further
+    out, and the objective is still a parabola there.
+    """
+    reach = jnp.maximum(root(divide(2 * _PROBE_SIGNAL * noise, -slope * guess, jnp.inf)), 1)
+    return guess * jnp.minimum(reach, _MAX_PROBE_REACH), reach <= _MAX_PROBE_REACH
+
+
+def parabola_step(guess: Array, slope: Array, probe: Array, rise: Array, noise: Array) -> Array:
+    """The minimum of the parabola with this `slope` at 0 that has risen by `rise` at `probe`."""
+    finite = jnp.isfinite(rise)
+    bend = jnp.where(finite, rise, 0) - slope * probe
+    minimum = probe * divide(-slope * probe, 2 * bend)
+    return first_match(
+        (~finite, guess / 10),
+        (bend > noise, jnp.clip(minimum, guess / 1e3, probe * 1e3)),
+        otherwise=4 * guess,
+    )

@@ -1,0 +1,1 @@
+"""Arithmetic that every layer shares."""

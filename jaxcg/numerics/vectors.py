@@ -1,0 +1,100 @@
+"""A vector is a list of real arrays, its blocks. Each keeps its own shape, dtype and sharding."""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+Vector = list[Array]
+
+
+def total(parts: Iterable[Array], dtype: DTypeLike) -> Array:
+    """Add one partial result for each block."""
+    return functools.reduce(operator.add, (part.astype(dtype) for part in parts))
+
+
+def largest(blocks: Iterable[Array], dtype: DTypeLike) -> Array:
+    """The largest absolute entry."""
+    parts = (jnp.max(jnp.abs(block), initial=0).astype(dtype) for block in blocks)
+    return functools.reduce(jnp.maximum, parts)
+
+
+def dot(u: Vector, v: Vector, dtype: DTypeLike) -> Array:
+    """The inner product.
+
+    A product and a sum fuse with their operands, and keep full precision on GPU and TPU, where a
+    default matrix product does not.
+    """
+    return total((jnp.sum(a * b) for a, b in zip(u, v, strict=True)), dtype)
+
+
+def scale(factor: Array, v: Vector) -> Vector:
+    return [factor.astype(block.dtype) * block for block in v]
+
+
+def add(u: Vector, v: Vector) -> Vector:
+    return [a + b for a, b in zip(u, v, strict=True)]
+
+
+def subtract(u: Vector, v: Vector) -> Vector:
+    return [a - b for a, b in zip(u, v, strict=True)]
+
+
+def multiply(u: Vector, v: Vector) -> Vector:
+    return [a * b for a, b in zip(u, v, strict=True)]
+
+
+def masked(keep: Vector | None, v: Vector) -> Vector:
+    """Zero the entries that `keep` leaves out. `None` keeps all."""
+    return v if keep is None else [jnp.where(k, b, 0) for k, b in zip(keep, v, strict=True)]
+
+
+def filled(like: Vector, value: ArrayLike) -> Vector:
+    return [jnp.full_like(block, value) for block in like]
+
+
+def widened(v: Vector) -> Vector:
+    """The same vector in at least float32."""
+    return [block if block.dtype.itemsize >= 4 else block.astype(jnp.float32) for block in v]
+
+
+def rounded_like(v: Vector, like: Vector) -> Vector:
+    """Round a widened vector back to the dtypes of `like`."""
+
+    def narrow(block: Array, dtype: DTypeLike) -> Array:
+        if block.dtype == dtype:
+            return block
+        info = jnp.finfo(dtype)
+        block = jnp.clip(block, float(info.min), float(info.max))
+        # XLA may skip a plain cast whose result is widened again.
+        return lax.reduce_precision(block, 8, info.nmant).astype(dtype)
+
+    return [narrow(block, target.dtype) for block, target in zip(v, like, strict=True)]
+
+
+def scatter(like: Vector) -> Vector:
+    """Fixed pseudo-random entries of either sign, between 1/2 and 1 in size.
+
+    A hash of each entry's position needs no key and no memory, and shards like its block.
+    """
+
+    def hashed(block: Array, seed: int) -> Array:
+        bits = jnp.full(block.shape, seed + 1, jnp.uint32)
+        for axis in range(block.ndim):
+            bits = bits * jnp.uint32(40503) + lax.broadcasted_iota(jnp.uint32, block.shape, axis)
+        for _ in range(2):
+            bits = bits * jnp.uint32(2654435761)
+            bits = bits ^ (bits >> 15)
+        unit = (bits >> 16).astype(block.dtype) / 65536 - 0.5
+        return jnp.zeros_like(block) + unit + jnp.where(unit < 0, -0.5, 0.5)
+
+    return [hashed(block, seed) for seed, block in enumerate(like)]
+
+
+def has_explicit_sharding(block: Array) -> bool:
+    """Whether the array's type splits it over a mesh."""
+    return any(axis is not None for axis in jax.typeof(block).sharding.spec)

@@ -1,0 +1,1 @@
+"""Approximate inverse Hessians learned from the steps taken."""
