@@ -12,6 +12,9 @@ import skimage.data
 import sklearn.datasets
 from jax import Array
 
+# Two compilations of one gradient round differently, and float32 tolerances are near that noise.
+ROUNDING_ALLOWANCE = 0.05
+
 
 class LinearModel(NamedTuple):
     """A logistic or softmax regression, as the halves of a `jaxcg.Composite`.
@@ -53,6 +56,15 @@ class Job:
     def dtype(self) -> np.dtype:
         return jax.tree.leaves(self.x0)[0].dtype
 
+    @property
+    def first_start(self) -> Any:
+        return jax.tree.map(lambda leaf: leaf[0], self.x0) if self.many_starts else self.x0
+
+    def as_rows(self, x: Any) -> np.ndarray:
+        """Flatten a pytree like ``x0`` into one row for each start."""
+        count = len(jax.tree.leaves(self.x0)[0]) if self.many_starts else 1
+        return np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(x)])
+
     def precision(self) -> Any:
         """A context in which JAX's default precision is the job's."""
         return jax.enable_x64(self.dtype == np.float64)
@@ -63,6 +75,12 @@ class Job:
 
     def value_and_grad(self, x: Any, data: tuple[Array, ...]) -> tuple[Array, Any]:
         return jax.value_and_grad(self.fun)(x, *data)
+
+    def judge(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For each start's answer, its value and whether a fresh gradient meets the tolerance."""
+        values, gradient = jax.jit(self.over_starts(self.value_and_grad))(x, self.data)
+        largest = np.max(np.abs(self.as_rows(gradient)), axis=1)
+        return np.ravel(values), largest <= (1 + ROUNDING_ALLOWANCE) * self.tol
 
 
 def denoising(side: int = 512) -> Job:

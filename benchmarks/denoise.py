@@ -1,0 +1,60 @@
+"""Time, compile time and memory on the 512 × 512 denoising job, beside optax.lbfgs."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from benchmarks import jobs, speed_report, timing
+from benchmarks.entrants import HEAD_TO_HEAD, compiled
+from benchmarks.report import table
+from benchmarks.speed_report import duration, ratio
+
+BASELINE = "optax.lbfgs"
+
+_MOST_COMPILATIONS = 3
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = speed_report.command_line(__doc__, repeats=15)
+    parser.add_argument("--side", type=int, default=512, help="crop the image to this size")
+    options = parser.parse_args(arguments)
+    job = jobs.denoising(options.side)
+    compilations = min(options.repeats, _MOST_COMPILATIONS)
+
+    with job.precision():
+        executables, compile_times = {}, {label: [] for label in HEAD_TO_HEAD}
+        for _ in range(compilations):
+            for label, program in HEAD_TO_HEAD.items():
+                build = partial(compiled.compile_program, program, job)
+                executables[label], seconds = timing.timed_cold(build)
+                compile_times[label].append(seconds)
+        solves = {label: compiled.bind(each, job) for label, each in executables.items()}
+        outcomes = {label: solve() for label, solve in solves.items()}
+        solved = {label: job.judge(outcome.x)[1].all() for label, outcome in outcomes.items()}
+        times = timing.best_times(solves, options.repeats)
+
+    rows = [
+        [
+            label if solved[label] else f"{label} (missed the tolerance)",
+            outcome.nit,
+            outcome.nfev,
+            duration(times[label]),
+            ratio(times[BASELINE] / times[label]),
+            duration(min(compile_times[label])),
+            ratio(min(compile_times[label]) / min(compile_times[BASELINE])),
+            f"{executables[label].memory_analysis().temp_size_in_bytes / job.x0.nbytes:.1f}",
+        ]
+        for label, outcome in outcomes.items()
+    ]
+    header = ["solver", "iterations", "evaluations", "time", "speed-up"]
+    header += ["compile time", "relative", "temporaries"]
+    method = (
+        f"Smoothed total-variation denoising of a {options.side} × {options.side} photograph in "
+        f"float32, until no gradient entry exceeds {job.tol:g}. Times are the best of "
+        f"{options.repeats} interleaved warm runs. Compile times include tracing, and are the best "
+        f"of {compilations}. Temporaries are image-sized arrays, by XLA's memory analysis."
+    )
+    speed_report.write("denoise", options, f"{table(header, rows)}\n\n{method}")
+
+
+if __name__ == "__main__":
+    main()

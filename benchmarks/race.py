@@ -1,0 +1,162 @@
+"""The race: warm wall time to the same gradient, as a speed-up over optax.lbfgs."""
+
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from benchmarks import heats, speed_report
+from benchmarks.entrants import BASELINE, ENTRANTS
+from benchmarks.heats import Finish, Heat
+from benchmarks.jobs import JOBS, ROUNDING_ALLOWANCE
+from benchmarks.report import table
+from benchmarks.speed_report import duration, ratio
+
+Race = Mapping[str, Heat]
+
+# Solvers reach different minima of a network, so its time says less about each of them.
+_OUTSIDE_THE_MEAN = "network"
+_CHART_RANGE = (1 / 50, 100)
+
+
+def speed_up(heat: Heat, name: str) -> float | None:
+    """How many times as fast as the baseline an entrant was, if it met the tolerance."""
+    finish, baseline = heat.get(name), heat[BASELINE]
+    if finish is None or baseline is None or finish.misses:
+        return None
+    return baseline.seconds / finish.seconds
+
+
+def mean_speed_up(race: Race, name: str) -> float | None:
+    """The geometric mean, for an entrant that met the tolerance in every job that counts."""
+    counted = [speed_up(heat, name) for job, heat in race.items() if job != _OUTSIDE_THE_MEAN]
+    return statistics.geometric_mean(counted) if counted and None not in counted else None
+
+
+def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) -> str:
+    def rows(cell: Callable[[Finish], str]) -> list[list[str]]:
+        return [
+            [ENTRANTS[name].label]
+            + [cell(finish) if (finish := heat.get(name)) else "" for heat in race.values()]
+            for name in names
+        ]
+
+    speed_ups = [
+        [
+            ENTRANTS[name].label,
+            *(_verdict(heat, name) for heat in race.values()),
+            ratio(mean) if (mean := mean_speed_up(race, name)) else "",
+        ]
+        for name in names
+    ]
+    header = ["solver", *race]
+    paragraphs = [
+        "**Speed-up over `optax.lbfgs`**, whose own row gives its time. Below 1 is a loss.",
+        table([*header, "geometric mean"], speed_ups),
+        "Every solver runs until no gradient entry exceeds the job's tolerance. The gradient at "
+        f"each answer is then recomputed, with {ROUNDING_ALLOWANCE:.0%} allowed for rounding. "
+        f'"Missed" means that it stopped short, and "slow" that it was not done in '
+        f"{time_limit:g} s. A blank is a job that the solver does not apply to. The mean leaves "
+        f"out the {_OUTSIDE_THE_MEAN}. Times are the best of {repeats} interleaved turns, or of "
+        f"those that fit in {heats.SECONDS_OF_REPEATS:g} s. JAX solvers get the data as arguments "
+        "and vmap over many starts. SciPy and CG_DESCENT call the jitted objective, one start "
+        "after another. SciPy and scikit-learn get the better of one thread and their default.",
+        "**The first call**: tracing, compiling and one solve.",
+        table(header, rows(lambda finish: duration(finish.first_call))),
+        "**Evaluations** for one start, and the share of the solve that they account for.",
+        table(header, [row for row in rows(_objective_share) if any(row[1:])]),
+        "The share is the time of that many evaluations in a bare compiled loop, over the time of "
+        "the solve. It is an estimate, and can pass 100%. A lane that waits for others counts as "
+        "outside the objective. `Composite` is counted as one evaluation an iteration.",
+    ]
+    if "lennard-jones" in race:
+        energies = [
+            [ENTRANTS[name].label, f"{finish.lowest:.6f}"]
+            for name, finish in race["lennard-jones"].items()
+            if finish
+        ]
+        paragraphs += [
+            "**The lowest Lennard-Jones energy** found. The lowest known is -44.326801.",
+            table(["solver", "energy"], energies),
+        ]
+    return "\n\n".join(paragraphs)
+
+
+def _verdict(heat: Heat, name: str) -> str:
+    if name not in heat:
+        return ""
+    finish = heat[name]
+    if finish is None:
+        return "slow"
+    missed = "missed" if finish.misses == 1 else f"missed {finish.misses}"
+    if name == BASELINE:
+        return duration(finish.seconds) + (f", {missed}" if finish.misses else "")
+    return ratio(times) if (times := speed_up(heat, name)) else missed
+
+
+def _objective_share(finish: Finish) -> str:
+    if finish.objective_seconds is None:
+        return ""
+    return f"{finish.evaluations:.0f} ({finish.objective_seconds / finish.seconds:.0%})"
+
+
+def chart(race: Race, names: Sequence[str]) -> Figure:
+    """A panel for each job, with bars that go right for a win and left for a loss."""
+    rivals = [name for name in names if name != BASELINE]
+    figure = Figure(figsize=(2.4 + 1.4 * len(race), 1.2 + 0.27 * len(rivals)), layout="constrained")
+    panels = figure.subplots(1, len(race), sharey=True, squeeze=False)[0]
+    for axes, (job, heat) in zip(panels, race.items(), strict=True):
+        _draw_heat(axes, heat, rivals)
+        axes.set_title(job, fontsize="medium")
+    panels[0].set_yticks(range(len(rivals)), [ENTRANTS[name].label for name in rivals])
+    panels[0].set_ylim(max(len(rivals), 1) - 0.5, -0.5)
+    figure.supxlabel("speed-up over optax.lbfgs, to the same gradient", fontsize="medium")
+    return figure
+
+
+def _draw_heat(axes: Axes, heat: Heat, rivals: Sequence[str]) -> None:
+    for row, name in enumerate(rivals):
+        times = speed_up(heat, name)
+        if times:
+            colour = "tab:blue" if ENTRANTS[name].label.startswith("jaxcg") else "tab:gray"
+            axes.barh(row, times - 1, left=1, color=colour)
+        # The figure goes on the empty side of the line.
+        side = -1 if times and times > 1 else 1
+        axes.annotate(
+            _verdict(heat, name),
+            (1, row),
+            (3 * side, 0),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize="small",
+            color="black" if times else "tab:gray",
+        )
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlim=_CHART_RANGE)
+    axes.set_xticks([0.1, 1, 10], ["0.1", "1", "10"])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.tick_params(left=False)
+    axes.spines[["left", "right", "top"]].set_visible(False)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = speed_report.command_line(__doc__, repeats=5)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--solvers", nargs="+", choices=ENTRANTS, default=list(ENTRANTS))
+    parser.add_argument("--time-limit", type=float, default=8.0, help="seconds for a slow peer")
+    options = parser.parse_args(arguments)
+    names = [name for name in ENTRANTS if name == BASELINE or name in options.solvers]
+    race = {}
+    for job in options.jobs:
+        print(job, flush=True)
+        race[job] = heats.run(JOBS[job](), names, options.repeats, options.time_limit)
+    names = [name for name in names if any(name in heat for heat in race.values())]
+    text = report(race, names, options.repeats, options.time_limit)
+    speed_report.write("race", options, text, chart(race, names))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,95 @@
+"""Time and memory of an iteration, from 1e5 to 1e8 variables and over 500 leaves, in float32."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from benchmarks import speed_report, timing
+from benchmarks.entrants import HEAD_TO_HEAD, compiled
+from benchmarks.jobs import Job
+from benchmarks.report import table
+from benchmarks.solvers import Solve
+from benchmarks.speed_report import duration
+
+ITERATIONS = 10
+
+_SECONDS_OF_REPEATS = 2.0
+
+
+def quartic_bowl(size: int, leaves: int) -> Job:
+    """An objective so cheap that the solver's cost shows. Every size takes the same steps."""
+
+    def fun(x: list[Array], curvature: Array) -> Array:
+        return sum(jnp.sum(curvature * leaf**2 / 2 + leaf**4 / 4) for leaf in x)
+
+    curvature = np.resize(np.geomspace(1, 1e4, 100, dtype=np.float32), size // leaves)
+    return Job(fun, [np.ones_like(curvature)] * leaves, (curvature,), tol=0.0, maxiter=ITERATIONS)
+
+
+def measure(size: int, leaves: int, repeats: int) -> list[list[str]]:
+    """A row of the table for each solver."""
+    job = quartic_bowl(size, leaves)
+    rows = []
+    for label, program in HEAD_TO_HEAD.items():
+        print(f"{size:,} variables in {leaves} leaves: {label}", flush=True)
+        with job.precision():
+            build = partial(compiled.compile_program, program, job)
+            executable, compile_seconds = timing.timed_cold(build)
+            memory = executable.memory_analysis()
+            needed = memory.temp_size_in_bytes + memory.output_size_in_bytes
+            times = ["does not fit", ""]
+            if needed + memory.argument_size_in_bytes <= _memory_budget():
+                seconds = _iteration_seconds(compiled.bind(executable, job), repeats)
+                times = [duration(seconds), f"{1e9 * seconds / size:.1f}"]
+        vectors = f"{needed / (size * job.dtype.itemsize):.1f}"
+        rows.append([label, f"{size:,}", str(leaves), *times, vectors, duration(compile_seconds)])
+    return rows
+
+
+def _iteration_seconds(solve: Solve, repeats: int) -> float:
+    outcome, seconds = timing.timed(solve)
+    iterations = int(outcome.nit)
+    del outcome  # At the largest size there may be no room for two.
+    if seconds < _SECONDS_OF_REPEATS:
+        seconds = timing.best_times({"": solve}, repeats, _SECONDS_OF_REPEATS)[""]
+    return seconds / iterations
+
+
+def _memory_budget() -> float:
+    """The device's limit, or half of the main memory."""
+    statistics = jax.devices()[0].memory_stats() or {}
+    return statistics.get(
+        "bytes_limit", os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = speed_report.command_line(__doc__, repeats=5)
+    parser.add_argument("--sizes", nargs="*", type=float, default=[1e5, 1e6, 1e7, 1e8])
+    parser.add_argument("--leaves", type=int, default=500, help="of the pytree; 0 leaves it out")
+    parser.add_argument("--leaf-size", type=int, default=2000)
+    options = parser.parse_args(arguments)
+    shapes = [(int(size), 1) for size in options.sizes]
+    if options.leaves:
+        shapes.append((options.leaves * options.leaf_size, options.leaves))
+    rows = [row for shape in shapes for row in measure(*shape, options.repeats)]
+    rows.sort(key=lambda row: list(HEAD_TO_HEAD).index(row[0]))
+    header = ["solver", "variables", "leaves", "an iteration", "ns a variable", "vectors"]
+    method = (
+        f"{ITERATIONS} iterations on a separable quartic in float32, an objective so cheap that "
+        "nearly all the cost is the solver's. Times include the line search, and are the best of "
+        f"{options.repeats} warm runs, or of those that fit in {_SECONDS_OF_REPEATS:g} s. Vectors "
+        "are the temporaries and the answer by XLA's memory analysis, in units of the size of x. "
+        f"A solve that needs over {_memory_budget() / 2**30:.0f} GiB is compiled but not run."
+    )
+    text = f"{table([*header, 'compile time'], rows)}\n\n{method}"
+    speed_report.write("scaling", options, text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""The speed benchmarks from end to end on tiny jobs, and the arithmetic of the race."""
+
+import numpy as np
+import pytest
+
+from benchmarks import denoise, heats, jobs, race, scaling
+from benchmarks.entrants import HEAD_TO_HEAD
+
+
+def rows(path):
+    """The cells of the first table in a report, by the first cell of each row."""
+    table = next(part for part in path.read_text(encoding="utf-8").split("\n\n") if part[0] == "|")
+    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()]
+    return {first: dict(zip(lines[0][1:], rest, strict=True)) for first, *rest in lines[2:]}
+
+
+def finish(seconds, misses=0):
+    return heats.Finish(seconds, seconds, misses, 0.0, None, None)
+
+
+def test_every_solver_denoises_a_small_image(tmp_path):
+    denoise.main(["--side", "16", "--repeats", "1", "--results", str(tmp_path)])
+    # A miss would be added to the label.
+    assert list(rows(tmp_path / "denoise.md")) == ["optax.lbfgs", "jaxcg auto", "jaxcg hhsfr"]
+
+
+def test_scaling_reports_the_memory_of_what_it_cannot_run(tmp_path, monkeypatch):
+    monkeypatch.delitem(HEAD_TO_HEAD, "jaxcg auto")
+    monkeypatch.setattr(scaling, "_memory_budget", lambda: 20 * 4 * 2000)
+    shape = ["--sizes", "--leaves", "2", "--leaf-size", "1000"]
+    scaling.main([*shape, "--repeats", "1", "--results", str(tmp_path)])
+    peer, ours = rows(tmp_path / "scaling.md").values()
+    assert peer["an iteration"] == "does not fit"
+    assert float(peer["vectors"]) > 20 > float(ours["vectors"])
+    assert float(ours["ns a variable"]) > 0
+
+
+def test_the_race_checks_answers_and_draws_a_chart(tmp_path, monkeypatch):
+    monkeypatch.setitem(jobs.JOBS, "logistic", lambda: jobs.large_logistic(200, 5))
+    solvers = ["hhsfr-composite", "sklearn-newton-cholesky"]
+    race.main(
+        ["--jobs", "logistic", "--solvers", *solvers, "--repeats", "1", "--results", str(tmp_path)]
+    )
+    table = rows(tmp_path / "race.md")
+    assert float(table["jaxcg hhsfr, Composite"]["logistic"]) > 0
+    assert float(table["scikit-learn newton-cholesky"]["logistic"]) > 0
+    assert (tmp_path / "race.png").exists()
+
+
+def test_host_solvers_take_every_start_unless_time_runs_out():
+    job = jobs.rosenbrock_starts(3)
+    heat = heats.run(job, ["scipy", "cg-descent", "sklearn-lbfgs"], repeats=1, time_limit=600)
+    assert {name: own.misses for name, own in heat.items()} == {"scipy": 0, "cg-descent": 0}
+    assert heats.run(job, ["cg-descent"], repeats=1, time_limit=-1) == {"cg-descent": None}
+
+
+def test_each_start_is_judged_on_its_own_gradient():
+    answers = np.array([np.ones(10), np.zeros(10), np.full(10, np.nan)])
+    values, solved = jobs.rosenbrock_starts(3).judge(answers)
+    np.testing.assert_array_equal(values, [0, 9, np.nan])
+    np.testing.assert_array_equal(solved, [True, False, False])
+
+
+def test_a_miss_or_a_time_out_earns_no_speed_up():
+    results = {
+        "digits": {"optax": finish(2), "auto": finish(1), "scipy": finish(1), "hhsfr": None},
+        "cancer": {"optax": finish(8), "auto": finish(1), "scipy": finish(1, misses=1)},
+        "network": {"optax": finish(1), "auto": finish(100)},
+    }
+    assert race.mean_speed_up(results, "auto") == pytest.approx(4)
+    text = race.report(results, ["optax", "auto", "hhsfr", "scipy"], repeats=1, time_limit=1)
+    assert "| jaxcg auto | 2.0 | 8.0 | 0.010 | 4.0 |" in text
+    assert "| SciPy L-BFGS-B | 2.0 | missed |  |  |" in text
+    assert "| jaxcg hhsfr | slow |  |  |  |" in text
