@@ -23,6 +23,11 @@ def opening(x_size: Array, direction_size: Array, value: Array, slope: Array) ->
     )
 
 
+def onward(step: Array, old_slope: Array, slope: Array, old_dd: Array, dd: Array) -> Array:
+    """A step for the next direction, as if it had the curvature of the last."""
+    return step * divide(slope, old_slope) * divide(old_dd, dd)
+
+
 def probe_step(guess: Array, slope: Array, noise: Array) -> tuple[Array, Array]:
     """Where to take a value for `parabola_step`, and whether that is worth an evaluation.
 
@@ -33,13 +38,15 @@ def probe_step(guess: Array, slope: Array, noise: Array) -> tuple[Array, Array]:
     return guess * jnp.minimum(reach, _MAX_PROBE_REACH), reach <= _MAX_PROBE_REACH
 
 
-def parabola_step(guess: Array, slope: Array, probe: Array, rise: Array, noise: Array) -> Array:
+def parabola_step(
+    guess: Array, slope: Array, probe: Array, rise: Array, noise: Array, deepest_cut: Array
+) -> Array:
     """The minimum of the parabola with this `slope` at 0 that has risen by `rise` at `probe`."""
     finite = jnp.isfinite(rise)
     bend = jnp.where(finite, rise, 0) - slope * probe
     minimum = probe * divide(-slope * probe, 2 * bend)
     return first_match(
         (~finite, guess / 10),
-        (bend > noise, jnp.clip(minimum, guess / 1e3, probe * 1e3)),
+        (bend > noise, jnp.clip(minimum, guess / deepest_cut, probe * 1e3)),
         otherwise=4 * guess,
     )

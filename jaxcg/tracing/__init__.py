@@ -1,1 +1,1 @@
-"""Python functions as comparable, costed programs."""
+"""Turns Python functions into comparable programs, and caches what is compiled from them."""

@@ -1,0 +1,28 @@
+"""What `"auto"` stands for, given a problem's size and cost."""
+
+from collections.abc import Callable
+
+from jaxcg.core.layout import Layout
+from jaxcg.core.method import Method
+
+BUDGET = 512 * 2**20
+"""The bytes that stored pairs may take, for one start."""
+
+_LARGE = 2**15
+_MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 30, 8, 3
+# Below this many operations for each variable, passes over the pairs cost more than they save.
+_COSTLY = 40
+
+
+def memory_for(layout: Layout, operations: Callable[[], float] | None) -> int:
+    """How many pairs to store. `operations` counts those of one value, if that is known."""
+    if layout.size <= _LARGE:
+        return min(max(_LARGE // layout.size, _USUAL_PAIRS), _MOST_PAIRS, 2 * layout.size + 2)
+    if operations is not None and operations() < _COSTLY * layout.size:
+        return 0
+    affordable = min(BUDGET // (2 * layout.nbytes), _USUAL_PAIRS)
+    return affordable if affordable >= _FEWEST_PAIRS else 0
+
+
+def with_memory(memory: int) -> Method:
+    return Method(memory=memory, restart=1) if memory else Method()

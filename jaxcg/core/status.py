@@ -1,0 +1,29 @@
+"""Why a solve stopped."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. `Result.status` holds one as an integer array.
+
+    Attributes:
+        RUNNING: It has not. Only callbacks and optax states show this.
+        CONVERGED: The stopping test holds. This alone is a success.
+        PRECISION_LIMIT: Rounding stopped all progress before the test held.
+        MAX_ITERATIONS: `maxiter` was reached.
+        MAX_EVALUATIONS: `maxfev` was reached.
+        LINE_SEARCH_FAILED: The values do not fall as the gradient says they should.
+        NON_FINITE: The objective or its gradient is NaN or infinite at the start, or just ahead.
+        UNBOUNDED: The objective falls without limit.
+        STOPPED: `stop` or `callback` asked for it.
+    """
+
+    RUNNING = -1
+    CONVERGED = 0
+    PRECISION_LIMIT = 1
+    MAX_ITERATIONS = 2
+    MAX_EVALUATIONS = 3
+    LINE_SEARCH_FAILED = 4
+    NON_FINITE = 5
+    UNBOUNDED = 6
+    STOPPED = 7

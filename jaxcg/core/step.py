@@ -1,0 +1,21 @@
+"""One trip of the loop, which every front end runs: one gradient, and at most one more value."""
+
+from jaxcg.core import aiming
+from jaxcg.core.absorbing import absorb
+from jaxcg.core.course import Turn
+from jaxcg.core.objective import Objective
+from jaxcg.core.solver import Solver
+from jaxcg.core.state import State
+
+
+def trial(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
+    """Evaluate the next point, and say whether to turn there."""
+    state = objective.refine(solver, state)
+    x = aiming.trial_point(solver, state)
+    return absorb(solver, state, x, objective.evaluate(solver, state, x))
+
+
+def step(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
+    """A trial, and the turn after it."""
+    state, last = trial(solver, objective, state)
+    return aiming.turn(solver, state, last), last

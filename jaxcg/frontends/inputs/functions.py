@@ -1,0 +1,93 @@
+"""Traces the user's functions, and explains what went wrong if that fails."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.tracing.traced import Traced, trace
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def trace_with_args(
+    function: Callable[..., Any], name: str, *arguments: Any, args: tuple[Any, ...] = ()
+) -> tuple[Traced, Any]:
+    """Trace `function(*arguments, *args)`.
+
+    Numbers in `args` are traced too if the function allows, so that new ones need no compilation.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    numeric = [at for at, leaf in enumerate(leaves) if _is_host_number(leaf)]
+
+    def with_numbers(*given: Any) -> Any:
+        replaced = dict(zip(numeric, given[len(arguments) :], strict=True))
+        rebuilt = structure.unflatten(replaced.get(at, leaf) for at, leaf in enumerate(leaves))
+        return function(*given[: len(arguments)], *rebuilt)
+
+    if numeric:
+        # A number may be a shape, or steer an `if`. Any real fault shows again below.
+        with contextlib.suppress(Exception):
+            return trace(with_numbers, *arguments, bound=[leaves[at] for at in numeric])
+    with explained(name):
+        return trace(lambda *given: function(*given, *args), *arguments)
+
+
+@contextlib.contextmanager
+def explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, _NOT_TRACEABLE) or isinstance(error.__cause__, _NOT_TRACEABLE):
+            raise TypeError(
+                f"JAX cannot trace {name}: it hands x to NumPy, SciPy, math, float() or a Python "
+                "`if`. Write it with jax.numpy (jnp.where for `if`). For an objective that must "
+                "stay in NumPy, use scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
+            ) from error
+        if "Reverse-mode differentiation does not work" in str(error):
+            error.add_note('jaxcg: pass jac="forward" to differentiate through a while_loop.')
+        elif "callbacks do not support JVP" in str(error):
+            error.add_note("jaxcg: pass jac=, or give the callback a jax.custom_vjp.")
+        raise
+
+
+def as_value(output: Any) -> jax.Array:
+    """The objective's output as a real scalar."""
+    if isinstance(output, tuple | list) and len(output) == 2:
+        raise ValueError(
+            "The objective returned two things, not one scalar. Pass has_aux=True if the second "
+            "is extra output, or jac=True if it is the gradient."
+        )
+    if not isinstance(output, jax.Array | np.ndarray | np.number | int | float | complex):
+        raise TypeError(f"The objective must return a real scalar, not {type(output).__name__}.")
+    value = jnp.asarray(output)
+    if value.size != 1:
+        raise ValueError(
+            f"The objective must return a scalar, but returned shape {value.shape}. Reduce it, "
+            "for example with jnp.sum(residuals**2)."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"The objective must return a real floating-point scalar, not {value.dtype}. For a "
+            "complex value, take jnp.real or jnp.abs; an integer has no gradient."
+        )
+    return value.reshape(())
+
+
+def as_pair(output: Any, option: str, expected: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise ValueError(f"With {option}, the objective must return a pair: {expected}.")
+    return output[0], output[1]
+
+
+def _is_host_number(leaf: object) -> bool:
+    if isinstance(leaf, np.ndarray | np.number):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)

@@ -1,0 +1,173 @@
+"""From the options of `minimize` to the problem that the core solves."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg.core import auto, saved
+from jaxcg.core.layout import Layout
+from jaxcg.core.loop import Problem
+from jaxcg.core.method import Method, named
+from jaxcg.core.result import Result
+from jaxcg.core.solver import UNLIMITED, Solver
+from jaxcg.frontends.inputs import objectives
+from jaxcg.frontends.inputs.bounds import as_box
+from jaxcg.frontends.inputs.functions import explained
+from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.numerics import vectors
+from jaxcg.numerics.vectors import Vector
+from jaxcg.tracing import cost
+from jaxcg.tracing.traced import Traced, has_tracers, is_staging, trace
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options that `minimize` and `multistart` share, as typed."""
+
+    method: str | Method
+    jac: objectives.Jac
+    has_aux: bool
+    tol: Any
+    maxiter: Any
+    maxfev: Any
+    bounds: Any
+    preconditioner: Callable[[Any, Any], Any] | None
+    stop: Callable[[Result], Any] | None
+    history: bool | str
+
+
+def as_problem(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any,
+    options: Options,
+    pack: bool,
+    resume: Result | None = None,
+) -> Problem:
+    """Check everything, and trace the user's functions at `x`, which may be only its types."""
+    method = named(options.method)
+    tol = method.tol if options.tol is None and method is not None else options.tol
+    limits = as_limits(tol, options.maxiter, options.maxfev, resume)
+    earlier = None if resume is None else resume.state
+    if earlier is not None:
+        pack = saved.block_count(earlier) < len(jax.tree.leaves(x))
+    layout = Layout.of(x, pack)
+    box = as_box(options.bounds, x, layout)
+    args = args if isinstance(args, tuple) else (args,)
+    # A path that bends at bounds, or is rounded to 16 bits, is not a line.
+    may_split = box is None and not layout.is_narrow
+    prepared = objectives.prepare(fun, x, args, options.jac, options.has_aux, may_split)
+    if method is None and earlier is not None:
+        method = auto.with_memory(saved.memory_of(earlier))
+    elif method is None:
+        equations = prepared.traced.program.equations
+        method = auto.with_memory(auto.memory_for(layout, lambda: cost.operations(equations)))
+    solver = Solver.of(
+        method,
+        layout,
+        prepared.value.dtype,
+        box=box,
+        preconditioner=_as_preconditioner(options.preconditioner, x, layout),
+        **limits,
+    )
+    return Problem(
+        solver=solver,
+        objective=prepared.objective,
+        stop=_as_predicate(options.stop, x, prepared),
+        checks_gradient=options.jac is True or callable(options.jac),
+        history_room=_history_room(options),
+        keeps_iterates=options.history == "iterates",
+        observer=None,
+    )
+
+
+def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None) -> dict[str, Any]:
+    """The fields of a `Solver` that say when to stop. A resumed solve gets its budgets anew."""
+    if not (tol is None or has_tracers(tol) or (_is_real(tol) and tol >= 0)):
+        raise ValueError(
+            f"tol must be zero or more, not {tol!r}. Leave it out to solve to the limit of rounding."
+        )
+    to_floor: Any = np.bool_(tol is None)
+    if is_staging() and tol is not None:
+        to_floor = None
+    if not has_tracers(tol):
+        tol = np.asarray(0 if tol is None else tol, float)
+    maxiter, maxfev = _as_budget(maxiter, "maxiter", 0), _as_budget(maxfev, "maxfev", 1)
+    if resume is not None:
+        maxiter, maxfev = maxiter + resume.nit, maxfev + resume.nfev
+    return {"tol": tol, "to_floor": to_floor, "maxiter": maxiter, "maxfev": maxfev}
+
+
+def _is_real(value: Any) -> bool:
+    is_array = getattr(value, "shape", None) == () and not jnp.iscomplexobj(value)
+    return isinstance(value, numbers.Real) or is_array
+
+
+def _as_budget(value: Any, name: str, least: int) -> Any:
+    if has_tracers(value):
+        return jnp.minimum(value, UNLIMITED).astype(jnp.int32)
+    if value is None or (_is_real(value) and value == math.inf):
+        return np.int32(UNLIMITED)
+    if not (_is_real(value) and value >= least and value == int(value)):
+        raise ValueError(f"{name} must be a whole number, {least} or more, or None; not {value!r}.")
+    return np.int32(min(int(value), UNLIMITED))
+
+
+def _history_room(options: Options) -> int | None:
+    if options.history not in (False, True, "iterates"):
+        raise ValueError(f'history must be True, False or "iterates", not {options.history!r}.')
+    if not options.history:
+        return None
+    if has_tracers(options.maxiter) or options.maxiter in (None, math.inf):
+        raise ValueError("history needs maxiter as a plain number, since that sets its length.")
+    return int(options.maxiter)
+
+
+def _as_preconditioner(function: Any, x: Any, layout: Layout) -> Traced | None:
+    if function is None:
+        return None
+    if not callable(function):
+        raise TypeError(
+            "preconditioner must be a function (g, x) that applies an approximate inverse Hessian "
+            "to g. For a matrix M, pass lambda g, x: M @ g."
+        )
+
+    def on_blocks(g: Vector, x: Vector) -> Vector:
+        tree = layout.tree(x)
+        product = matching(function(layout.tree(g), tree), tree, "The preconditioner's output")
+        return vectors.widened(layout.blocks(product))
+
+    blocks = jax.eval_shape(layout.blocks, x)
+    with explained("the preconditioner"):
+        return trace(on_blocks, jax.eval_shape(vectors.widened, blocks), blocks)[0]
+
+
+def _as_predicate(stop: Any, x: Any, prepared: objectives.Prepared) -> Traced | None:
+    if stop is None:
+        return None
+    if not callable(stop):
+        raise TypeError("stop must be a function from a Result to a boolean.")
+
+    def predicate(result: Result) -> Array:
+        answer = jnp.asarray(stop(result))
+        if answer.size != 1:
+            raise ValueError(f"stop must return one boolean, but returned shape {answer.shape}.")
+        return answer.reshape(()).astype(bool)
+
+    flag: Any = jax.ShapeDtypeStruct((), bool)
+    counter: Any = jax.ShapeDtypeStruct((), jnp.int32)
+    value: Any = jax.ShapeDtypeStruct((), prepared.value.dtype)
+    try:
+        return trace(predicate, Result(x, value, x, prepared.aux, flag, *[counter] * 4))[0]
+    except jax.errors.ConcretizationTypeError as error:
+        raise TypeError(
+            "JAX cannot trace stop. Write it with &, | and jax.numpy, or pass plain Python as "
+            "callback, which stops the solve by returning True."
+        ) from error

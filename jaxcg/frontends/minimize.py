@@ -1,0 +1,147 @@
+"""`minimize`: one solve from one start."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxcg.core import loop
+from jaxcg.core.method import Method
+from jaxcg.core.result import Result, result_of
+from jaxcg.core.solver import UNLIMITED
+from jaxcg.core.status import Status
+from jaxcg.display.progress import Bar
+from jaxcg.frontends import driving, implicit
+from jaxcg.frontends.inputs.functions import explained
+from jaxcg.frontends.inputs.parameters import as_parameters, matching, may_pack
+from jaxcg.frontends.inputs.problems import Options, as_problem
+from jaxcg.tracing.cache import compiled
+from jaxcg.tracing.traced import has_tracers, is_staging
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    jac: Callable[..., Any] | bool | str | None = None,
+    has_aux: bool = False,
+    tol: Any = None,
+    maxiter: Any = 10_000,
+    maxfev: Any = None,
+    bounds: Any = None,
+    preconditioner: Callable[[Any, Any], Any] | None = None,
+    stop: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    history: bool | str = False,
+    progress: bool = False,
+    resume: Result | None = None,
+) -> Result:
+    """Minimise a smooth function by nonlinear conjugate gradients.
+
+    It works eagerly and under `jit`, `vmap` and `grad`. A numerical failure never raises: the
+    result holds the best finite point and the reason.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> result = jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 1])
+    >>> bool(result.success), result.x.round(3).tolist()
+    (True, [3.0, 3.0])
+
+    Args:
+        fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
+        x0: The start: any pytree of real or complex arrays. A list of numbers becomes an array.
+        args: Further arguments of `fun` and `jac`. Anything but a tuple is one argument.
+        method: A name from `METHODS`, or a `Method`.
+        jac: `None` for reverse-mode autodiff, `"forward"` for forward mode, `True` if `fun`
+            returns `(value, gradient)`, or a function `jac(x, *args)`. A gradient of your own is
+            checked against six more values before a success is reported.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        tol: Success needs the largest entry of the (projected) gradient to be at most this.
+            `None` solves to the limit of rounding, whatever the dtype and the scale.
+        maxiter: The most iterations in this call.
+        maxfev: The most evaluations of `fun` in this call.
+        bounds: `(lower, upper)`, each a scalar, `None` or a pytree prefix of `x0`; a
+            `scipy.optimize.Bounds`; or SciPy's `(low, high)` for each entry.
+        preconditioner: `preconditioner(g, x)`, which applies a symmetric positive definite
+            approximation of the inverse Hessian at `x` to `g`.
+        stop: A traced function of the `Result` so far. The solve stops when it is true.
+        callback: A Python function of the `Result` so far, called after each iteration. It stops
+            the solve by returning `True` or raising `StopIteration`.
+        history: `True` to record a `History`, or `"iterates"` to include every x.
+        progress: Whether to draw a tqdm bar.
+        resume: An earlier result to continue from exactly, in place of `x0`.
+    """
+    x0 = as_parameters(x0)
+    if resume is not None:
+        if not isinstance(resume, Result):
+            raise TypeError(f"resume must be a Result, not {type(resume).__name__}.")
+        x0 = matching(resume.x, x0, "resume.x")
+    options = Options(
+        method=method,
+        jac=jac,
+        has_aux=has_aux,
+        tol=tol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        bounds=bounds,
+        preconditioner=preconditioner,
+        stop=stop,
+        history=history,
+    )
+    callback, bar = driving.checked(callback), Bar("it") if progress else None
+    problem = as_problem(fun, x0, args, options, may_pack(x0), resume)
+    with explained("the objective's gradient"):
+        if is_staging() or has_tracers((problem, x0, resume)):
+            return _solve_traced(problem, x0, resume, callback, bar)
+        try:
+            return _solve_eagerly(driving.on_device(problem), x0, resume, callback, bar)
+        finally:
+            if bar is not None:
+                bar.close()
+
+
+def _solve_traced(
+    problem: loop.Problem,
+    x0: Any,
+    resume: Result | None,
+    callback: driving.Callback | None,
+    bar: Bar | None,
+) -> Result:
+    problem = dataclasses.replace(problem, observer=driving.observer(callback, bar))
+    result = compiled(loop.solve, problem)(*lax.stop_gradient((problem, x0, resume)))
+    if bar is not None:
+        jax.debug.callback(bar.close, result.nit)
+    return implicit.differentiable(problem, result)
+
+
+def _solve_eagerly(
+    problem: loop.Problem,
+    x0: Any,
+    resume: Result | None,
+    callback: driving.Callback | None,
+    bar: Bar | None,
+) -> Result:
+    run = compiled(loop.begin, problem)(problem, x0, resume)
+    # `jax_debug_nans` repeats a call that returns NaN, so it needs the arguments again.
+    advance = compiled(loop.advance, problem, donate=None if jax.config.jax_debug_nans else 1)
+    nit = 0 if resume is None else int(resume.nit)
+    for trips in driving.pieces():
+        run = advance(problem, run, trips, np.int32(UNLIMITED if callback is None else nit + 1))
+        last, nit = nit, int(run.state.nit)
+        if bar is not None:
+            bar.show(nit, run.state.here.value)
+        if callback is not None and nit > last:
+            so_far = compiled(_so_far, problem)(problem, run)
+            if driving.asks_to_stop(callback, so_far):
+                run = run._replace(state=loop.stopped(run.state, True))
+        if int(run.state.status) != Status.RUNNING:
+            break
+    return compiled(loop.finish, problem)(problem, run)
+
+
+def _so_far(problem: loop.Problem, run: loop.Run) -> Result:
+    return result_of(problem.solver, run.state)
