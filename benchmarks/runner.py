@@ -38,6 +38,9 @@ TIME_LIMIT = 30.0
 _SETUP_LIMIT = 300.0
 # XLA does not return all the memory of a dropped program, so workers are replaced now and then.
 _GROUPS_PER_WORKER = 40
+# Compiling takes longer than most solves. Where XLA has this flag, it compiles in a third of the
+# time. It applies to every solver alike, and changes their counts only through rounding.
+_QUICK_COMPILER = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
 _OUT_OF_TIME = 124  # The worker's exit code, as for timeout(1).
 
 Record = dict[str, Any]
@@ -270,6 +273,7 @@ def _serve(connection: Connection) -> None:
     # Overflows and failed searches are routine here, and end up in the records.
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C.
+    os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILER} {os.environ.get('XLA_FLAGS', '')}"
     watchdog = _Watchdog()
     problems: dict[str, Problem] = {}
     while True:

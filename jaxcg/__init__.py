@@ -8,6 +8,10 @@ from jaxcg.core.status import Status
 from jaxcg.directions.products import Products
 from jaxcg.frontends.composite import Composite
 from jaxcg.frontends.minimize import minimize
+from jaxcg.frontends.multistart import multistart
+from jaxcg.frontends.optax_direction import scale_by_cg
+from jaxcg.frontends.optax_optimiser import nonlinear_cg
+from jaxcg.frontends.scipy_method import scipy_method
 
 __all__ = [
     "METHODS",
@@ -18,5 +22,9 @@ __all__ = [
     "Result",
     "Status",
     "minimize",
+    "multistart",
+    "nonlinear_cg",
     "plot",
+    "scale_by_cg",
+    "scipy_method",
 ]

@@ -1,7 +1,10 @@
 """The line search alone."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from jaxcg.linesearch import zoom
@@ -34,11 +37,17 @@ MORE_THUENTE = [
 advance = jax.jit(zoom.advance)
 
 
+@functools.cache
+def with_slope(phi):
+    return jax.jit(jax.value_and_grad(phi))
+
+
 def search(phi, step, c1=1e-4, c2=0.1, strong=True, noise=0.0):
     """The last step tried, the verdict and the number of evaluations."""
-    evaluate = jax.jit(jax.value_and_grad(phi))
-    wanted = zoom.Conditions(*map(jnp.asarray, (c1, c2, strong, 1e100, 100 * noise, jnp.inf)))
-    state = zoom.begin(*evaluate(0.0), jnp.asarray(step), jnp.asarray(noise))
+    evaluate = with_slope(phi)
+    start = evaluate(np.float64(0))
+    wanted = zoom.Conditions(*start, *map(np.asarray, (c1, c2, strong, 1e100, 100 * noise, np.inf)))
+    state = zoom.begin(*start, np.asarray(step), np.asarray(noise))
     while True:
         step = state.step
         state, verdict = advance(state, *evaluate(step), wanted)
@@ -49,12 +58,13 @@ def search(phi, step, c1=1e-4, c2=0.1, strong=True, noise=0.0):
 def test_more_thuente_cases_meet_their_conditions_within_their_evaluations():
     counts = []
     for phi, c1, c2 in MORE_THUENTE:
-        slope = jax.grad(phi)
+        start, start_slope = with_slope(phi)(np.float64(0))
         for first in (1e-3, 1e-1, 1e1, 1e3):
             step, verdict, trials = search(phi, first, c1, c2)
             assert verdict.accepted
-            assert phi(step) <= phi(0.0) + c1 * step * slope(0.0)
-            assert abs(slope(step)) <= c2 * abs(slope(0.0))
+            value, slope = with_slope(phi)(np.float64(step))
+            assert value <= start + c1 * step * start_slope
+            assert abs(slope) <= c2 * abs(start_slope)
             counts.append(trials)
     assert sum(counts) <= 179, counts
 

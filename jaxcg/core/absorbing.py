@@ -9,10 +9,11 @@ from jaxcg.core.course import Turn
 from jaxcg.core.solver import Solver
 from jaxcg.core.state import AUDIT, REFRESH, SEARCH, SETTLE, Evaluation, State
 from jaxcg.core.status import Status
-from jaxcg.linesearch import zoom
+from jaxcg.linesearch import interpolation, zoom
+from jaxcg.linesearch.interpolation import Trial
 from jaxcg.numerics import vectors
 from jaxcg.numerics.lanes import when
-from jaxcg.numerics.scalars import choose, count, divide, first_match, power_of_two, root
+from jaxcg.numerics.scalars import choose, count, divide, first_match, once, power_of_two, root
 from jaxcg.numerics.vectors import Vector
 
 
@@ -29,13 +30,11 @@ def absorb(solver: Solver, old: State, x: Vector, new: Evaluation) -> tuple[Stat
     finite = jnp.isfinite(sizes.value) & jnp.isfinite(sizes.gradient) & jnp.isfinite(sizes.x)
     search, verdict, slope = _judge(solver, old, x, new, finite)
 
-    # A failed search may still have found a lower point, which is then evaluated again.
-    must_settle = searching & verdict.failed & ~old.here.stale
-    must_settle &= search.lowest_value < old.here.value - search.noise
-    moved = finite & (settling | (searching & (verdict.accepted | verdict.at_max_step)))
-    stuck = ~moved & ~must_settle & (settling | (searching & verdict.failed))
-    adopted = moved | (refreshing & (finite | (old.course.age == 0)))
-    overshot = searching & finite & (slope > 0)
+    advanced = searching & (verdict.accepted | verdict.at_max_step)
+    moved = once(finite & (advanced | (settling & (step > 0))))
+    # The very first evaluation is kept even if it is not finite, so that the result shows it.
+    adopted = moved | ((refreshing | settling) & (finite | (old.course.age == 0)))
+    overshot = searching & (slope > 0)
     peak = jnp.where(finite & (adopted | overshot), sizes.gradient, 0)
     sizes = choose(adopted, sizes, old.sizes)
     state = old._replace(
@@ -48,16 +47,24 @@ def absorb(solver: Solver, old: State, x: Vector, new: Evaluation) -> tuple[Stat
         nfev=old.nfev + count(old.running),
         njev=old.njev + count(old.running),
     )
-    state = state._replace(monitor=_watch(solver, old, state, peak, moved, stuck))
+    state = state._replace(monitor=_watch(solver, old, state, peak, moved | settling))
     endless = searching & verdict.at_max_step
     if solver.method.step_range is not None:
         endless &= step >= aiming.endless_step(solver)
-    state = _decide(solver, old, state, new, moved | stuck, refreshing & ~finite, endless)
-    state = state._replace(phase=jnp.where(must_settle, SETTLE, state.phase))
+    broken = (refreshing | settling) & ~finite
+    state = _decide(solver, old, state, new, moved | settling, broken, endless)
+    # A search from a stale point may have failed through no fault of its own.
+    retreat = count(jnp.where(old.here.stale, REFRESH, SETTLE))
+    state = state._replace(phase=jnp.where(searching & verdict.failed, retreat, state.phase))
 
-    due = moved | stuck | (refreshing & finite)
-    change = vectors.subtract(state.here.gradient, old.here.gradient)
-    turn = Turn(due, state.monitor.failures > 0, jnp.where(moved, step, 0), slope, change)
+    due, forget = adopted & finite, state.monitor.failures > 0
+    change = vectors.subtract(new.gradient, old.here.gradient)
+    stiffening = solver.scalar(1)
+    if solver.method.memory and solver.box is None:
+        start = Trial(solver.scalar(0), old.here.value, old.course.slope)
+        end = choose(moved, Trial(step, new.value, slope), start)
+        stiffening = interpolation.stiffening(start, end, old.search.noise)
+    turn = Turn(due, forget, jnp.where(moved, step, 0), slope, new.gradient, change, stiffening)
     return _as_moved(solver, old, state, turn) if solver.tracks_moves else (state, turn)
 
 
@@ -85,19 +92,17 @@ def _judge(
     return *zoom.advance(state.search, value, slope, wanted, linear), slope
 
 
-def _watch(
-    solver: Solver, old: State, state: State, peak: Array, moved: Array, stuck: Array
-) -> monitor.Monitor:
+def _watch(solver: Solver, old: State, state: State, peak: Array, ended: Array) -> monitor.Monitor:
     """Bring the record of progress up to date."""
     at, record = state.sizes, old.monitor._replace(peak=jnp.maximum(old.monitor.peak, peak))
     doubt = monitor.noise_limit(solver, record, at.value)
     decrease = old.here.value - at.value
-    failed = stuck | (old.doing(SETTLE) & (decrease <= doubt))
+    failed = old.doing(SETTLE) & (decrease <= doubt)
     searched = monitor.after_search(solver, record, at, state.nit, failed, state.search.walled)
-    record = choose(moved | (stuck & ~old.here.stale), searched, record)
+    record = choose(ended, searched, record)
     # If a fresh value contradicts the old one, the objective is a new one.
     anew = old.doing(REFRESH) & ((old.course.age == 0) | ~(jnp.abs(decrease) <= doubt))
-    return choose(anew, monitor.begin(solver, at), record)
+    return choose(once(anew), monitor.begin(solver, at), record)
 
 
 def _decide(
@@ -111,7 +116,7 @@ def _decide(
 ) -> State:
     """Set the status and the next phase."""
     record, at, stale = state.monitor, state.sizes, state.here.stale
-    solved = _gradient_norm(solver, state) <= solver.tol
+    solved = gradient_norm(solver, state) <= solver.tol
     audit_due = jnp.asarray(False)
     if solver.to_floor is not None:
         passed, record = _audit(solver, old, state, new)
@@ -123,7 +128,7 @@ def _decide(
         audit_due |= first_trial & monitor.may_have_begun_solved(solver, record, at)
         audit_due &= solver.to_floor
     stalled = record.stall != Status.RUNNING.value
-    unconfirmed = stale & (solved | stalled | audit_due | (searched & (state.nit == old.nit)))
+    unconfirmed = stale & (solved | stalled | audit_due)
     status = first_match(
         (~old.running, old.status),
         (broken, Status.NON_FINITE.value),
@@ -152,7 +157,9 @@ def _audit(
     def compare() -> tuple[Array, Array]:
         g, x = state.here.gradient, state.x
         free = free_entries(solver.box, x, g)
-        change = [jnp.where(jnp.isfinite(b), b, a) - a for a, b in zip(g, new.gradient, strict=True)]
+        change = [
+            jnp.where(jnp.isfinite(b), b, a) - a for a, b in zip(g, new.gradient, strict=True)
+        ]
         g, change = vectors.masked(free, g), vectors.masked(free, change)
         return monitor.audit(solver, record, state.sizes, x, g, change, state.nit)
 
@@ -161,7 +168,7 @@ def _audit(
     return passed, record._replace(audit_below=below)
 
 
-def _gradient_norm(solver: Solver, state: State) -> Array:
+def gradient_norm(solver: Solver, state: State) -> Array:
     if solver.method.norm != 2:
         return state.gradient_size
     g, unit = state.here.gradient, power_of_two(state.gradient_size)

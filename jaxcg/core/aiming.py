@@ -18,10 +18,11 @@ def turn(solver: Solver, state: State, last: course.Turn, steer: Vector | None =
     Args:
         steer: What to build the direction from, if not the gradient.
     """
-    old, gradient, value = state.course, state.here.gradient, state.here.value
-    new = course.turned(solver, old, last, state.x, steer or gradient, state.gradient_size)
+    old, value = state.course, state.here.value
+    aimed = last if steer is None else last._replace(gradient=steer)
+    new = course.turned(solver, old, aimed, state.x, state.gradient_size)
     if steer is not None:
-        slope = vectors.dot(gradient, new.direction, solver.dtype)
+        slope = vectors.dot(last.gradient, new.direction, solver.dtype)
         new = new._replace(slope=jnp.where(last.due, slope, old.slope))
     step = jnp.clip(_guess(solver, state, new, last), *step_range(solver, new))
     search = zoom.begin(value, new.slope, step, monitor.noise(solver, value))
@@ -31,6 +32,8 @@ def turn(solver: Solver, state: State, last: course.Turn, steer: Vector | None =
 def conditions(solver: Solver, state: State) -> zoom.Conditions:
     start = state.monitor.start_value
     return zoom.Conditions(
+        value=state.here.value,
+        slope=state.course.slope,
         c1=solver.scalar(solver.c1),
         c2=solver.scalar(solver.c2),
         strong=jnp.asarray(solver.method.line_search != "weak"),
@@ -62,18 +65,18 @@ def is_opening(state: State) -> Array:
 def probe_step(solver: Solver, state: State) -> tuple[Array, Array]:
     """Whether to take a value before the first trial, and at what step."""
     search = state.search
-    step, worthwhile = first_step.probe_step(search.step, search.origin.slope, search.noise)
+    step, worthwhile = first_step.probe_step(search.step, state.course.slope, search.noise)
     wanted = is_opening(state) & worthwhile & (state.nfev + 2 <= solver.maxfev)
     return wanted, jnp.where(wanted, step, 0)
 
 
 def after_probe(solver: Solver, state: State, wanted: Array, step: Array, value: Array) -> State:
     search = state.search
-    rise = value - search.origin.value
+    rise = value - state.here.value
     # A first guess knows too little to be cut far on the word of a parabola.
     deepest_cut = jnp.where(state.nit == 0, 10.0, 1e3)
     fitted = first_step.parabola_step(
-        search.step, search.origin.slope, step, rise, search.noise, deepest_cut
+        search.step, state.course.slope, step, rise, search.noise, deepest_cut
     )
     return with_first_trial(solver, state, wanted, fitted)._replace(nfev=state.nfev + count(wanted))
 

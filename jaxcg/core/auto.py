@@ -8,14 +8,18 @@ from jaxcg.core.method import Method
 BUDGET = 512 * 2**20
 """The bytes that stored pairs may take, for one start."""
 
-_LARGE = 2**15
+_SMALL, _LARGE = 64, 2**15
 _MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 30, 8, 3
 # Below this many operations for each variable, passes over the pairs cost more than they save.
 _COSTLY = 40
 
 
-def memory_for(layout: Layout, operations: Callable[[], float] | None) -> int:
-    """How many pairs to store. `operations` counts those of one value, if that is known."""
+def memory_for(
+    layout: Layout, may_be_full: bool, operations: Callable[[], float] | None = None
+) -> int | str:
+    """What to store. `operations` counts those of one value, if that is known."""
+    if may_be_full and layout.size <= _SMALL:
+        return "full"
     if layout.size <= _LARGE:
         return min(max(_LARGE // layout.size, _USUAL_PAIRS), _MOST_PAIRS, 2 * layout.size + 2)
     if operations is not None and operations() < _COSTLY * layout.size:
@@ -24,5 +28,5 @@ def memory_for(layout: Layout, operations: Callable[[], float] | None) -> int:
     return affordable if affordable >= _FEWEST_PAIRS else 0
 
 
-def with_memory(memory: int) -> Method:
+def with_memory(memory: int | str) -> Method:
     return Method(memory=memory, restart=1) if memory else Method()

@@ -53,14 +53,18 @@ class Turn(NamedTuple):
         forget: Whether to go back to plain steepest descent.
         step: The length of the last step along the direction, or 0 if there is none to build on.
         slope: The slope at its end, or `None` to take it from the vectors.
+        gradient: The gradient at its end.
         change: y, the change in the gradient over it.
+        stiffening: The curvature at its end, over the mean curvature that y shows.
     """
 
     due: Array
     forget: Array
     step: Array
     slope: Array | None
+    gradient: Vector
     change: Vector
+    stiffening: Array
 
 
 def unset(solver: Solver, x: Vector) -> Course:
@@ -72,17 +76,15 @@ def unset(solver: Solver, x: Vector) -> Course:
     return Course(vectors.filled(like, 0), one, zero, zero, zero, count(0), zero, known)
 
 
-def turned(
-    solver: Solver, old: Course, turn: Turn, x: Vector, gradient: Vector, size: Array
-) -> Course:
-    """The next course from x, where the largest free entry of `gradient` is `size`."""
+def turned(solver: Solver, old: Course, turn: Turn, x: Vector, size: Array) -> Course:
+    """The next course from x, where the largest free entry of the gradient is `size`."""
     dtype, known = solver.dtype, old.learned
-    free = free_entries(solver.box, x, gradient)
+    free = free_entries(solver.box, x, turn.gradient)
     has_past = turn.due & ~turn.forget & (turn.step > 0)
     afresh = turn.due & (turn.forget | (old.age == 0))
     fitting = power_of_two(jnp.clip(size, 4 / solver.huge, solver.huge / 8))
     unit = jnp.where(afresh if solver.learns else turn.due, fitting, old.unit)
-    g = vectors.scale(1 / unit, vectors.masked(free, gradient))
+    g = vectors.scale(1 / unit, vectors.masked(free, turn.gradient))
     y = vectors.scale(1 / unit, turn.change)
 
     def fixed(v: Vector) -> Vector:
@@ -100,9 +102,11 @@ def turned(
         gd, dy = turn.slope / unit, turn.slope / unit - old.slope / unit
     if known is not None:
         s = vectors.scale(turn.step, old.direction)
-        known = learned.learn(known, fixed, s, y, turn.step * dy, has_past, afresh)
+        y_end, sy = vectors.scale(turn.stiffening, y), turn.stiffening * turn.step * dy
+        known = learned.learn(known, fixed, s, y_end, sy, has_past, turn.due & turn.forget)
     z = precondition(g)
-    gg = vectors.dot(g, z, dtype)
+    # Scaling the second factor too would cost a pass over memory.
+    gg = vectors.dot(z, turn.gradient, dtype) / unit
 
     if solver.method.restart == 1:
         beta, weight, restarted = solver.scalar(0), solver.scalar(0), jnp.asarray(True)
@@ -111,12 +115,12 @@ def turned(
         ratio = jnp.clip(old.unit / unit, 1 / _MAX_RESCALING, _MAX_RESCALING)
         products = Products(
             gg=gg,
-            gy=vectors.dot(y, z, dtype),
+            gy=vectors.dot(z, turn.change, dtype) / unit,
             gd=gd * ratio,
             g0g0=old.gg * ratio**2,
             g0d=(gd - dy) * ratio,
             dy=dy * ratio,
-            yy=vectors.dot(y, precondition(vectors.masked(free, y)), dtype),
+            yy=vectors.dot(precondition(vectors.masked(free, y)), turn.change, dtype) / unit,
             dd=old.dd * ratio**2,
             step=turn.step if solver.learns else jnp.minimum(turn.step / old.unit, solver.huge),
             c2=solver.scalar(solver.c2),

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,8 @@ from jaxcg.core.solver import Solver, static
 from jaxcg.core.state import State, init
 from jaxcg.core.status import Status
 from jaxcg.core.step import step
-from jaxcg.numerics.lanes import any_lane, vary_like, when
+from jaxcg.numerics.lanes import repeat, when
 from jaxcg.numerics.scalars import count
-
-T = TypeVar("T")
 
 Observer = Callable[[Result, Array], Array]
 """Given the solve so far and whether an iteration has just ended, says whether to stop."""
@@ -83,12 +81,12 @@ def trip(problem: Problem, run: Run) -> Run:
 
 def complete(problem: Problem, run: Run) -> Run:
     """Take trips until the solve stops."""
-    return _repeat(problem, run, lambda run: run.state.running, lambda run: trip(problem, run))
+    return repeat(problem, run, lambda run: run.state.running, lambda run: trip(problem, run))
 
 
 def advance(problem: Problem, run: Run, trips: Array, until: Array) -> Run:
     """Take at most so many trips, and none after iteration `until`."""
-    return _repeat(
+    return repeat(
         problem,
         (run, count(trips)),
         lambda c: c[0].state.running & (c[1] > 0) & (c[0].state.nit < until),
@@ -112,13 +110,6 @@ def solve(problem: Problem, x0: Any, resume: Result | None) -> Result:
 def stopped(state: State, wanted: Array | bool) -> State:
     return state._replace(
         status=jnp.where(state.running & wanted, Status.STOPPED.value, state.status)
-    )
-
-
-def _repeat(problem: Problem, carry: T, going: Callable[[T], Array], body: Callable[[T], T]) -> T:
-    carry = vary_like(carry, carry, problem)
-    return lax.while_loop(
-        lambda c: any_lane(going(c)), lambda c: vary_like(body(c), carry), carry
     )
 
 

@@ -33,7 +33,7 @@ class Method:
         restart: When to drop the last direction: `"powell"`, every so many iterations, or `None`.
             A direction that is not downhill is always dropped.
         memory: How many pairs a limited-memory BFGS preconditioner stores. Each takes two vectors.
-            With `restart=1` the method is L-BFGS.
+            `"full"` stores the whole BFGS matrix. With `restart=1` the method is L-BFGS or BFGS.
         diagonal: Whether to precondition by a self-updating diagonal, which takes one vector.
             `None` turns it on with `memory`. A `preconditioner` of your own takes its place.
         line_search: `"strong"` or `"weak"` Wolfe conditions, or `"approximate"`: the strong ones,
@@ -51,7 +51,7 @@ class Method:
     c1: float = 1e-4
     c2: float | None = None
     restart: str | int | None = "powell"
-    memory: int = 0
+    memory: int | str = 0
     diagonal: bool | None = None
     line_search: str = "approximate"
     first_step: str = "auto"
@@ -74,8 +74,8 @@ class Method:
             raise ValueError(
                 f'restart must be "powell", a positive integer or None, not {self.restart!r}.'
             )
-        if not _is_count(self.memory, least=0):
-            raise ValueError(f"memory must be a whole number of pairs, not {self.memory!r}.")
+        if self.memory != "full" and not _is_count(self.memory, least=0):
+            raise ValueError(f'memory must be a number of pairs or "full", not {self.memory!r}.')
         if self.norm not in (2, math.inf):
             raise ValueError(f"norm must be 2 or math.inf, not {self.norm!r}.")
         if self.step_range is not None:

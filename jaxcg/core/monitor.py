@@ -83,7 +83,7 @@ def after_search(
     idle = jnp.where(progress, 0, monitor.idle + count(jnp.where(failed, _FAILURE_WEIGHT, 1)))
     failures = jnp.where(failed, monitor.failures + 1, 0)
     stall = first_match(
-        ((failures < 2) & (idle < _PATIENCE + nit // 3), Status.RUNNING.value),
+        ((failures < 2) & (3 * (idle - _PATIENCE) < nit), Status.RUNNING.value),
         (failed & walled, Status.NON_FINITE.value),
         (~_is_small(solver, monitor, at), Status.LINE_SEARCH_FAILED.value),
         (_ran_away(solver, monitor, at), Status.UNBOUNDED.value),
@@ -124,7 +124,9 @@ def nudged(x: Vector) -> Vector:
     """A point a few units in the last place from x, for an audit."""
     wide = vectors.widened(x)
     sizes = (min(_ROUNDINGS * float(jnp.finfo(block.dtype).eps), 0.01) for block in x)
-    return [b + size * way * b for b, way, size in zip(wide, vectors.scatter(wide), sizes, strict=True)]
+    return [
+        b + size * way * b for b, way, size in zip(wide, vectors.scatter(wide), sizes, strict=True)
+    ]
 
 
 def audit(

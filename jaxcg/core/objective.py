@@ -69,7 +69,9 @@ class Plain:
         def probe() -> Array:
             return self.value_at(solver, aiming.point_at(solver, state, step))
 
-        return aiming.after_probe(solver, state, wanted, step, when(wanted, probe, state.here.value))
+        return aiming.after_probe(
+            solver, state, wanted, step, when(wanted, probe, state.here.value)
+        )
 
     def evaluate(self, solver: Solver, state: State, x: Vector) -> Evaluation:
         (value, aux), gradient = self.value_and_grad(solver.layout.tree(x))

@@ -29,11 +29,14 @@ def flattened(tree: Any) -> dict[str, Array]:
     return entries | {"version": count(VERSION)}
 
 
-def filled(template: T, saved: Mapping[str, Array]) -> T:
-    """The inverse of `flattened`, given a tree of the same types."""
+def check_version(saved: Mapping[str, Array]) -> None:
     version = saved.get("version")
     if not has_tracers(version) and (version is None or int(version) != VERSION):
         raise ValueError(f"This jaxcg reads saved states of format {VERSION}, not {version}.")
+
+
+def filled(template: T, saved: Mapping[str, Array]) -> T:
+    """The inverse of `flattened`, given a tree of the same types."""
 
     def entry(path: Any, like: Array) -> Array:
         found = saved.get(_key(path))
@@ -72,7 +75,10 @@ def resumed(solver: Solver, blank: State, result: Result) -> State:
         same_point &= jnp.all(old == new)
     interrupted = same_point & jnp.isin(result.status, count([s.value for s in _INTERRUPTIONS]))
     rested = state.monitor._replace(
-        **{name: getattr(blank.monitor, name) for name in ("idle", "failures", "audit_below", "stall")}
+        **{
+            name: getattr(blank.monitor, name)
+            for name in ("idle", "failures", "audit_below", "stall")
+        }
     )
     return state._replace(
         here=here,
@@ -81,8 +87,10 @@ def resumed(solver: Solver, blank: State, result: Result) -> State:
     )
 
 
-def memory_of(entries: Mapping[str, Array]) -> int:
-    """How many pairs a saved state has room for."""
+def memory_of(entries: Mapping[str, Array]) -> int | str:
+    """The `memory` of the method that made a saved state."""
+    if "course-learned-full-matrix" in entries:
+        return "full"
     return len(entries.get("course-learned-pairs-inverse", ()))
 
 

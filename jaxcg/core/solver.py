@@ -64,7 +64,9 @@ class Solver:
             rule, beta = trace(method.rule, Products(*[scalar] * len(Products._fields)))  # type: ignore[arg-type]
             if getattr(beta, "shape", None) != ():
                 raise ValueError(f"A rule must return beta as one scalar, but returned {beta}.")
-        diagonal = method.memory > 0 if method.diagonal is None else bool(method.diagonal)
+        if method.memory == "full" and options.get("preconditioner") is not None:
+            raise ValueError('memory="full" takes no preconditioner. Give memory a number.')
+        diagonal = bool(method.memory if method.diagonal is None else method.diagonal)
         diagonal &= options.get("preconditioner") is None
         structure = dataclasses.replace(
             method, rule="hhsfr", c1=Method.c1, c2=None, tol=None, diagonal=diagonal

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg.core import aiming
 from jaxcg.core.objective import zeros_from
 from jaxcg.core.solver import Solver
-from jaxcg.core.state import SEARCH, SETTLE, Evaluation, State
+from jaxcg.core.state import SEARCH, Evaluation, State
 from jaxcg.linesearch import zoom
 from jaxcg.numerics import vectors
 from jaxcg.numerics.lanes import any_lane, vary_like, when
@@ -58,8 +58,8 @@ class Split:
 
     def evaluate(self, solver: Solver, state: State, x: Vector) -> Evaluation:
         tree = solver.layout.tree(x)
-        on_line = state.doing(SEARCH) | state.doing(SETTLE)
-        exact = state.running & (~on_line | (state.nit % _REFRESH_EVERY == _REFRESH_EVERY - 1))
+        drifted = state.nit % _REFRESH_EVERY == _REFRESH_EVERY - 1
+        exact = state.running & (drifted | ~state.doing(SEARCH))
         carried = _image_at(state, aiming.trial_step(state))
         image = choose(exact, when(exact, lambda: self.linear(tree), carried), carried)
         (value, aux), (by_image, by_x) = jax.value_and_grad(self.loss, (0, 1), has_aux=True)(
@@ -92,5 +92,7 @@ class Split:
 
 def _image_at(state: State, step: Array) -> Any:
     return jax.tree.map(
-        lambda image, rate: image + step.astype(rate.dtype) * rate, state.here.image, state.image_rate
+        lambda image, rate: image + step.astype(rate.dtype) * rate,
+        state.here.image,
+        state.image_rate,
     )

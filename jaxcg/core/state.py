@@ -16,7 +16,7 @@ from jaxcg.numerics.vectors import Vector
 # What the next evaluation is for.
 REFRESH = 0  # x itself: the start, or a point whose value and gradient are in doubt.
 SEARCH = 1  # A trial of the line search.
-SETTLE = 2  # The lowest trial of a search that failed.
+SETTLE = 2  # The lowest point of a search that failed, which may be x.
 AUDIT = 3  # A nudge of x, to see how much of the gradient is rounding.
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcg.directions.products import Products
 from jaxcg.directions.rules import Rule
-from jaxcg.numerics.scalars import choose
+from jaxcg.numerics.scalars import choose, once
 
 Restart = str | int | None
 
@@ -29,7 +29,7 @@ def guarded_beta(
     usable &= jnp.isfinite(beta) & ~_is_due(restart, p, age)
     beta = jnp.where(usable, beta, 0)
     # The margin keeps the sign of the new slope, -gg + beta gd, clear of its own rounding.
-    usable &= beta * p.gd < (1 - float(jnp.finfo(beta.dtype).eps) ** 0.5) * p.gg
+    usable = once(usable & (beta * p.gd < (1 - float(jnp.finfo(beta.dtype).eps) ** 0.5) * p.gg))
     return jnp.where(usable, beta, 0), ~usable
 
 

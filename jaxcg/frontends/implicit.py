@@ -117,7 +117,9 @@ def _solved(
 
     def solve(matrix: Callable[[Vector], Vector], b: Vector) -> Vector:
         # b itself may miss the null space of a singular matrix. A random vector does not.
-        sides = [jnp.stack(p) for p in zip(b, vectors.masked(free, vectors.scatter(b)), strict=True)]
+        sides = [
+            jnp.stack(p) for p in zip(b, vectors.masked(free, vectors.scatter(b)), strict=True)
+        ]
         both, trusted = jax.vmap(lambda side: linear_solve.solve(matrix, side, eps, dtype))(sides)
         # A zero stays zero, so that a lane whose derivative nobody uses spoils no other.
         sound = (success & jnp.all(trusted)) | (vectors.largest(b, dtype) == 0)

@@ -81,16 +81,7 @@ def minimize(
             raise TypeError(f"resume must be a Result, not {type(resume).__name__}.")
         x0 = matching(resume.x, x0, "resume.x")
     options = Options(
-        method=method,
-        jac=jac,
-        has_aux=has_aux,
-        tol=tol,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        bounds=bounds,
-        preconditioner=preconditioner,
-        stop=stop,
-        history=history,
+        method, jac, has_aux, tol, maxiter, maxfev, bounds, preconditioner, stop, history
     )
     callback, bar = driving.checked(callback), Bar("it") if progress else None
     problem = as_problem(fun, x0, args, options, may_pack(x0), resume)
@@ -126,8 +117,7 @@ def _solve_eagerly(
     bar: Bar | None,
 ) -> Result:
     run = compiled(loop.begin, problem)(problem, x0, resume)
-    # `jax_debug_nans` repeats a call that returns NaN, so it needs the arguments again.
-    advance = compiled(loop.advance, problem, donate=None if jax.config.jax_debug_nans else 1)
+    advance = compiled(loop.advance, problem, donate=1)
     nit = 0 if resume is None else int(resume.nit)
     for trips in driving.pieces():
         run = advance(problem, run, trips, np.int32(UNLIMITED if callback is None else nit + 1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.numerics.scalars import divide, root
+from jaxcg.numerics.scalars import divide, power_of_two, root
 
 FAR = 1e6
 """The position given to a minimum that a model does not have."""
@@ -45,8 +45,8 @@ def minima(start: Trial, end: Trial, noise: Array) -> Minima:
     )
     # A difference of values that may be rounding says nothing: trust the slopes alone.
     rise = jnp.where(jnp.abs(rise) <= noise, (p + q) / 2, rise)
-    size = jnp.maximum(jnp.maximum(jnp.abs(p), jnp.abs(q)), jnp.abs(rise))
-    p, q, rise = divide(p, size), divide(q, size), divide(rise, size)
+    unit = 1 / power_of_two(jnp.maximum(jnp.maximum(jnp.abs(p), jnp.abs(q)), jnp.abs(rise)))
+    p, q, rise = p * unit, q * unit, rise * unit
 
     square, cube = 3 * rise - 2 * p - q, p + q - 2 * rise
     discriminant = square**2 - 3 * cube * p
@@ -64,6 +64,15 @@ def minima(start: Trial, end: Trial, noise: Array) -> Minima:
         secant=secant,
         power=jnp.where(degree > 3, jnp.abs(secant) ** (1 / jnp.maximum(degree - 1, 2)), FAR),
     )
+
+
+def stiffening(start: Trial, end: Trial, noise: Array) -> Array:
+    """The cubic's curvature at `end`, over the mean curvature between the trials (Biggs 1971)."""
+    width = end.step - start.step
+    bend = width * (end.slope - start.slope)
+    misfit = 2 * (start.value - end.value) + width * (start.slope + end.slope)
+    usable = (bend > 100 * noise) & jnp.isfinite(misfit)
+    return jnp.clip(1 + 3 * divide(jnp.where(usable, misfit, 0), bend), 0.1, 10)
 
 
 def _ahead(top: Array, bottom: Array) -> Array:

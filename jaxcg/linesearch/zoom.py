@@ -11,17 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.linesearch.interpolation import FAR, Trial, minima
-from jaxcg.numerics.scalars import choose, count, divide, first_match, root
+from jaxcg.numerics.scalars import choose, count, divide, first_match, once, root
 
 _MAX_TRIALS = 50
 _MAX_ZOOMS = 20
 _SHRINK = 0.66
+_WIDE = 10
 
 
 class Conditions(NamedTuple):
     """What a step must satisfy.
 
     Attributes:
+        value: The value at step 0.
+        slope: The slope there.
         c1: The sufficient decrease constant.
         c2: The curvature constant.
         strong: Whether a steep upward slope is refused too.
@@ -30,6 +33,8 @@ class Conditions(NamedTuple):
         ceiling: No value above this is accepted.
     """
 
+    value: Array
+    slope: Array
     c1: Array
     c2: Array
     strong: Array
@@ -42,29 +47,25 @@ class Search(NamedTuple):
     """A search under way.
 
     Attributes:
-        origin: The trial at step 0.
         best: The lowest trial with sufficient decrease. Its slope points toward a minimum.
         other: The far end of the bracket, if there is one.
         step: The step to try next.
         bracketed: Whether a minimum lies between `best` and `other`.
         walled: Whether the objective is not finite at `other`.
-        width: The bracket's width one trial ago, or 0.
-        older_width: The same, two trials ago.
+        allowance: The bracket is halved unless it is narrower than this.
         noise: Values closer than this count as equal.
         trials: Trials so far.
         zooms: Those made inside a bracket. One that learnt nothing counts as several.
-        lowest_step: The step with the lowest value of all.
+        lowest_step: The step with the lowest value of all, beyond the noise.
         lowest_value: That value.
     """
 
-    origin: Trial
     best: Trial
     other: Trial
     step: Array
     bracketed: Array
     walled: Array
-    width: Array
-    older_width: Array
+    allowance: Array
     noise: Array
     trials: Array
     zooms: Array
@@ -83,16 +84,13 @@ class Verdict(NamedTuple):
 def begin(value: Array, slope: Array, step: Array, noise: Array) -> Search:
     """Start from `value` and a negative `slope`, with `step` as the first trial."""
     zero, no = jnp.zeros_like(value), jnp.asarray(False)
-    origin = Trial(zero, value, slope)
     return Search(
-        origin=origin,
-        best=origin,
-        other=origin,
+        best=Trial(zero, value, slope),
+        other=Trial(zero, zero, zero),
         step=step,
         bracketed=no,
         walled=no,
-        width=zero,
-        older_width=zero,
+        allowance=zero,
         noise=noise,
         trials=count(0),
         zooms=count(0),
@@ -109,39 +107,39 @@ def advance(
     Args:
         linear: The change that the first slope predicts, if the path is not a straight line.
     """
-    origin, best = search.origin, search.best
+    best, other = search.best, search.other
     finite = jnp.isfinite(value) & jnp.isfinite(slope)
-    trial = Trial(search.step, jnp.where(finite, value, origin.value), jnp.where(finite, slope, 0))
-    linear = trial.step * origin.slope if linear is None else linear
+    trial = Trial(search.step, jnp.where(finite, value, wanted.value), jnp.where(finite, slope, 0))
+    linear = trial.step * wanted.slope if linear is None else linear
     search = _learn_noise(search, trial, wanted)
 
-    rise = trial.value - origin.value
+    rise = trial.value - wanted.value
     falls = (rise <= wanted.c1 * linear) & (linear < 0)
     level = (rise <= search.noise) & (-linear <= wanted.noise_limit)
     low = finite & (falls | level) & (trial.value <= wanted.ceiling)
-    steepest_rise = jnp.where(wanted.strong, wanted.c2, jnp.inf)
     # On a parabola this slope is sufficient decrease: the approximate Wolfe test.
-    steepest_rise = jnp.where(falls, steepest_rise, jnp.minimum(steepest_rise, 1 - 2 * wanted.c1))
-    flatness = divide(trial.slope, -origin.slope)
-    accepted = low & (flatness >= -wanted.c2) & (flatness <= steepest_rise)
+    decreases = falls | (trial.slope <= (2 * wanted.c1 - 1) * wanted.slope)
+    flat = jnp.where(wanted.strong, jnp.abs(trial.slope), -trial.slope) <= -wanted.c2 * wanted.slope
+    accepted = once(low & decreases & flat)
 
-    too_long = ~low | (trial.value > best.value + search.noise)
     repeats = (trial.slope == best.slope) & (trial.value == best.value)
-    repeats |= (trial.slope == search.other.slope) & (trial.value == search.other.value)
-    lowest = finite & (trial.value < search.lowest_value)
+    repeats |= (trial.slope == other.slope) & (trial.value == other.value)
+    lowest = finite & (trial.value < search.lowest_value - search.noise)
     search = search._replace(
         trials=search.trials + 1,
         zooms=search.zooms + count(search.bracketed) * count(jnp.where(finite & repeats, 7, 1)),
         lowest_step=jnp.where(lowest, trial.step, search.lowest_step),
         lowest_value=jnp.where(lowest, trial.value, search.lowest_value),
     )
+    too_long = once(~low | (trial.value > best.value + search.noise))
     search = _zoom(search, trial, finite, too_long)
     search = search._replace(step=jnp.minimum(search.step, wanted.max_step))
 
     at_max_step = ~accepted & ~search.bracketed & (trial.step >= wanted.max_step)
     spent = (search.trials >= _MAX_TRIALS) | (search.zooms >= _MAX_ZOOMS)
-    collapsed = (search.step == search.best.step) | (search.step == search.other.step)
-    failed = ~accepted & ~at_max_step & (spent | collapsed | ~(origin.slope < 0))
+    width = jnp.abs(search.best.step - search.other.step)
+    collapsed = search.bracketed & (width <= 2 * jnp.finfo(width.dtype).eps * search.best.step)
+    failed = once(~accepted & ~at_max_step & (spent | collapsed | ~(wanted.slope < 0)))
     return search, Verdict(accepted, failed, at_max_step)
 
 
@@ -153,7 +151,7 @@ def _learn_noise(search: Search, trial: Trial, wanted: Conditions) -> Search:
     best, other = search.best, search.other
     rise = trial.value - best.value
     explained = jnp.abs(trial.step - best.step) * (jnp.abs(trial.slope) + jnp.abs(best.slope))
-    noisy = (rise > search.noise) & (rise > 4 * explained) & (rise <= wanted.noise_limit)
+    noisy = once((rise > search.noise) & (rise > 4 * explained) & (rise <= wanted.noise_limit))
     noise = jnp.where(noisy, 4 * rise, search.noise)
     # The same noise may have closed the bracket.
     false_end = noisy & ~search.walled & (other.slope < 0) & (other.value <= best.value + noise)
@@ -174,18 +172,20 @@ def _zoom(search: Search, trial: Trial, finite: Array, too_long: Array) -> Searc
     cubic_ahead = jnp.where(at.cubic > 1, at.cubic, FAR)
     to_other = divide(other.step - best.step, trial.step - best.step, 1)
     # Extension speeds up, so that any scale is a few trials away.
-    pace = jnp.minimum(search.trials, 12).astype(trial.step.dtype)
-    growth = 5 * jnp.exp2(pace * (pace - 1) / 4)
+    pace = jnp.clip(search.trials - 1, 0, 10)
+    growth = 5 * (1 << (pace * pace >> 2)).astype(trial.step.dtype)
+    further = jnp.where(cubic_ahead < FAR, cubic_ahead, growth)
+    least = jnp.where(search.trials > 1, 2.1, 1.1).astype(trial.step.dtype)
     position = first_match(
         (~finite, jnp.where(best.step == 0, 0.5 / growth, 0.3)),
-        (too_long, jnp.clip(back, 1e-6, 0.9)),
+        (too_long, jnp.clip(back, jnp.where(best.step == 0, 1e-6, 0.2), 0.9)),
         (turned, jnp.clip(jnp.minimum(at.cubic, at.secant), 1e-6, 1)),
         (toward_other, jnp.where(search.walled | (at.cubic >= 1), 0.5, at.cubic)),
         (
             search.bracketed,
             jnp.minimum(jnp.minimum(cubic_ahead, at.secant), 1 + _SHRINK * (to_other - 1)),
         ),
-        (easing, jnp.clip(jnp.where(cubic_ahead < FAR, cubic_ahead, at.secant), 1.1, 20 * growth)),
+        (easing, jnp.clip(jnp.maximum(at.secant, further), least, 4 * growth)),
         otherwise=growth,
     )
     step = start.step + position * (end.step - start.step)
@@ -195,15 +195,16 @@ def _zoom(search: Search, trial: Trial, finite: Array, too_long: Array) -> Searc
     bracketed = search.bracketed | too_long | turned
     near, far = jnp.minimum(best.step, other.step), jnp.maximum(best.step, other.step)
     width = jnp.where(bracketed, far - near, 0)
-    slow = (search.older_width > 0) & (width >= _SHRINK * search.older_width)
-    middle = jnp.where((near > 0) & (far > 100 * near), root(near) * root(far), (near + far) / 2)
-    stuck = bracketed & (slow | (step <= near) | (step >= far))
+    slow = (search.allowance > 0) & (width >= search.allowance)
+    old_width = jnp.where(search.bracketed, jnp.abs(search.other.step - search.best.step), 0)
+    wide = (near > 0) & (far > _WIDE * near)
+    middle = jnp.where(wide, root(near) * root(far), (near + far) / 2)
+    stuck = bracketed & (slow | (toward_other & wide) | (step <= near) | (step >= far))
     return search._replace(
         best=best,
         other=other,
         step=jnp.where(stuck, middle, step),
         bracketed=bracketed,
         walled=jnp.where(too_long | turned, ~finite, search.walled),
-        width=width,
-        older_width=search.width,
+        allowance=_SHRINK * old_width,
     )

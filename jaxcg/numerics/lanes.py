@@ -36,6 +36,12 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[T], T]) -> T:
+    """Apply `body`, which reads `data`, while any lane is `going`."""
+    carry = vary_like(carry, carry, data)
+    return lax.while_loop(lambda c: any_lane(going(c)), lambda c: vary_like(body(c), carry), carry)
+
+
 def vary_like(tree: T, *others: object) -> T:
     """Inside `shard_map`, type `tree` as differing between devices wherever `others` do."""
 

@@ -26,7 +26,9 @@ class _Iterate(NamedTuple):
     nit: Array
 
 
-def solve(matrix: Callable[[Vector], Vector], b: Vector, eps: float, dtype: jnp.dtype) -> tuple[Vector, Array]:
+def solve(
+    matrix: Callable[[Vector], Vector], b: Vector, eps: float, dtype: jnp.dtype
+) -> tuple[Vector, Array]:
     """The solution, and whether it can be trusted. `eps` is the precision of `matrix`."""
     unit = power_of_two(vectors.largest(b, dtype))
     b = vectors.scale(1 / unit, b)

@@ -30,9 +30,7 @@ def power_of_two(x: Array) -> Array:
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def first_match(*cases: tuple[Array, ArrayLike], otherwise: ArrayLike) -> Array:
@@ -41,6 +39,15 @@ def first_match(*cases: tuple[Array, ArrayLike], otherwise: ArrayLike) -> Array:
     for condition, value in reversed(cases):
         result = jnp.where(condition, value, result)
     return result
+
+
+def once(flag: Array) -> Array:
+    """The same flag, computed in one place.
+
+    XLA copies cheap arithmetic into every kernel that depends on it, which for a long chain of
+    tests multiplies the compile time. It never copies a square root.
+    """
+    return lax.sqrt(lax.convert_element_type(flag, jnp.float32)) > 0.5
 
 
 def count(flag: ArrayLike) -> Array:

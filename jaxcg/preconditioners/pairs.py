@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import count, root
+from jaxcg.numerics.scalars import count
 from jaxcg.numerics.vectors import Vector
+from jaxcg.preconditioners.conjugacy import made_conjugate
 
-_MAX_ASYMMETRY = 0.1
-_MIN_REMAINDER = 1e-4
 _SMALL_STORE = 4096
 
 
@@ -43,10 +42,11 @@ def empty(like: Vector, memory: int, dtype: jnp.dtype) -> Pairs:
     return Pairs(rows(), rows(), jnp.zeros((memory, memory), dtype), count(memory - 1))
 
 
-def stored(pairs: Pairs, s: Vector, y: Vector, usable: Array, forget: Array) -> Pairs:
+def stored(pairs: Pairs, s: Vector, y: Vector, usable: Array, first: Array, forget: Array) -> Pairs:
     """Replace the oldest pair by one with s·y = 1 if `usable`, or switch all off if `forget`."""
     dtype, memory = pairs.inverse.dtype, len(pairs.inverse)
-    s, y = _made_conjugate(pairs, s, y)
+    s0, y0 = ([_row(rows, pairs.newest) for rows in side] for side in (pairs.s, pairs.y))
+    s, y = made_conjugate((s, y), (s0, y0), ~first, dtype)
     slot = jnp.where(pairs.newest == memory - 1, 0, pairs.newest + 1)
     here = (jnp.arange(memory, dtype=slot.dtype) == slot) & usable
     rows_s, rows_y = _written(pairs.s, s, slot, usable), _written(pairs.y, y, slot, usable)
@@ -63,27 +63,6 @@ def apply(pairs: Pairs, initial: Callable[[Vector], Vector], v: Vector) -> Vecto
     rest = initial(vectors.subtract(v, _combine(weights, pairs.y)))
     weights = _times(pairs.inverse.T, weights - _project(pairs.y, rest, dtype))
     return vectors.add(rest, _combine(weights, pairs.s))
-
-
-def _made_conjugate(pairs: Pairs, s: Vector, y: Vector) -> tuple[Vector, Vector]:
-    """Remove the last pair's part from the new one, after Vlček and Lukšan.
-
-    On a quadratic the two steps are then conjugate, as an exact search would have made them, and
-    the matrix keeps both secant equations. Elsewhere s·y0 and y·s0 differ, and nothing is done.
-    """
-    dtype = pairs.inverse.dtype
-    s0, y0 = ([_row(rows, pairs.newest) for rows in side] for side in (pairs.s, pairs.y))
-    a, b = (jnp.clip(vectors.dot(u, v, dtype), -1e6, 1e6) for u, v in ((s, y0), (y, s0)))
-    remainder = 1 - a * b
-    symmetric = jnp.abs(a - b) < _MAX_ASYMMETRY * root(remainder) * jnp.abs(a + b)
-    wanted = symmetric & (remainder > _MIN_REMAINDER) & jnp.any(pairs.inverse != 0)
-    factor = lax.rsqrt(jnp.where(wanted, remainder, 1))
-
-    def corrected(new: Vector, part: Array, old: Vector) -> Vector:
-        part = jnp.where(wanted, part, 0)
-        return vectors.scale(factor, vectors.subtract(new, vectors.scale(part, old)))
-
-    return corrected(s, a, s0), corrected(y, b, y0)
 
 
 def _is_small(rows: Array) -> bool:

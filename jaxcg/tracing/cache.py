@@ -15,15 +15,21 @@ T = TypeVar("T")
 _KEPT = 96
 
 
-def compiled(function: Callable[..., T], structure: Any, donate: int | None = None) -> Callable[..., T]:
+def compiled(
+    function: Callable[..., T], structure: Any, donate: int | None = None
+) -> Callable[..., T]:
     """`jax.jit(function)`, for first arguments that have the static parts of `structure`."""
     if is_staging():
         return function
+    # `jax_debug_nans` repeats a call that returns NaN, so it needs the arguments again.
+    donate = None if jax.config.jax_debug_nans else donate
     return _jitted(function, jax.tree.structure(structure), donate)
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _jitted(function: Callable[..., T], structure: PyTreeDef, donate: int | None) -> Callable[..., T]:
+def _jitted(
+    function: Callable[..., T], structure: PyTreeDef, donate: int | None
+) -> Callable[..., T]:
     # JAX's own caches hold the function weakly, so they empty when this copy of it is dropped.
     @functools.wraps(function)
     def copy(*arguments: Any) -> T:

@@ -37,9 +37,9 @@ def trace(function: Callable[..., Any], *arguments: Any, bound: Any = ()) -> tup
     The leaves of `bound` are traced too, and become data.
     """
     # JAX caches traces by function, so it gets a new one.
-    closed, types = jax.make_jaxpr(lambda given, bound: function(*given, *bound), return_shape=True)(
-        arguments, bound
-    )
+    closed, types = jax.make_jaxpr(
+        lambda given, bound: function(*given, *bound), return_shape=True
+    )(arguments, bound)
     data: list[Any] = []
     program = Program(closed, data, lift_numbers=not is_staging())
     return Traced([*jax.tree.leaves(bound), *data], program, jax.tree.structure(types)), types

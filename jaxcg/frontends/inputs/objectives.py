@@ -59,7 +59,10 @@ def prepare(
     objective: Objective
     if callable(jac):
         slope, _ = trace_with_args(
-            lambda x, *args: matching(jac(x, *args), x, "The gradient from jac"), "jac", x, args=args
+            lambda x, *args: matching(jac(x, *args), x, "The gradient from jac"),
+            "jac",
+            x,
+            args=args,
         )
         objective = Plain(value, jax.tree_util.Partial(_paired, value, slope))
     elif jac == "forward":

@@ -44,15 +44,13 @@ def as_parameters(x0: Any, name: str = "x0") -> Any:
     return tree
 
 
-def types_of(tree: Any) -> Any:
-    """Shapes and dtypes, with whatever JAX's types say of the sharding."""
-    return jax.eval_shape(lambda same: same, tree)
-
-
 def may_pack(x: Any) -> bool:
     """Whether leaves can be joined, which would undo any sharding that they have."""
-    if jax.device_count() == 1:
-        return True
+    return jax.device_count() == 1 or is_on_one_device(x)
+
+
+def is_on_one_device(x: Any) -> bool:
+    """Whether x is known not to be sharded."""
     return not has_tracers(x) and all(len(leaf.devices()) == 1 for leaf in jax.tree.leaves(x))
 
 

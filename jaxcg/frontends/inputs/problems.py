@@ -27,7 +27,7 @@ from jaxcg.tracing import cost
 from jaxcg.tracing.traced import Traced, has_tracers, is_staging, trace
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class Options:
     """The options that `minimize` and `multistart` share, as typed."""
 
@@ -57,6 +57,7 @@ def as_problem(
     limits = as_limits(tol, options.maxiter, options.maxfev, resume)
     earlier = None if resume is None else resume.state
     if earlier is not None:
+        saved.check_version(earlier)
         pack = saved.block_count(earlier) < len(jax.tree.leaves(x))
     layout = Layout.of(x, pack)
     box = as_box(options.bounds, x, layout)
@@ -68,13 +69,15 @@ def as_problem(
         method = auto.with_memory(saved.memory_of(earlier))
     elif method is None:
         equations = prepared.traced.program.equations
-        method = auto.with_memory(auto.memory_for(layout, lambda: cost.operations(equations)))
+        may_join = pack and options.preconditioner is None
+        memory = auto.memory_for(layout, may_join, lambda: cost.operations(equations))
+        method = auto.with_memory(memory)
     solver = Solver.of(
         method,
         layout,
         prepared.value.dtype,
         box=box,
-        preconditioner=_as_preconditioner(options.preconditioner, x, layout),
+        preconditioner=as_preconditioner(options.preconditioner, x, layout),
         **limits,
     )
     return Problem(
@@ -130,7 +133,7 @@ def _history_room(options: Options) -> int | None:
     return int(options.maxiter)
 
 
-def _as_preconditioner(function: Any, x: Any, layout: Layout) -> Traced | None:
+def as_preconditioner(function: Any, x: Any, layout: Layout) -> Traced | None:
     if function is None:
         return None
     if not callable(function):

@@ -1,0 +1,87 @@
+"""Solves with an objective that JAX cannot trace, by calling it from Python between steps."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg.core import gradient_check, loop, relay
+from jaxcg.core.result import Result, result_of
+from jaxcg.core.solver import Solver
+from jaxcg.core.state import State
+from jaxcg.core.status import Status
+from jaxcg.frontends.driving import Callback, asks_to_stop
+from jaxcg.tracing.cache import compiled
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclasses.dataclass
+class Differences:
+    """A gradient by central differences, which stay inside the bounds.
+
+    Attributes:
+        step: The absolute step, or `None` for one relative to each entry.
+        evaluations: How many values the gradients have taken.
+    """
+
+    value: Function
+    lower: np.ndarray
+    upper: np.ndarray
+    step: float | np.ndarray | None
+    relative_step: float | np.ndarray | None
+    evaluations: int = 0
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        best = np.finfo(x.dtype).eps ** (1 / 3)
+        relative = best if self.relative_step is None else self.relative_step
+        step = relative * np.maximum(np.abs(x), 1) if self.step is None else self.step
+        below = np.maximum(x - step, self.lower).astype(x.dtype)
+        above = np.minimum(x + step, self.upper).astype(x.dtype)
+        gradient = np.zeros_like(x)
+        for at in np.flatnonzero(above > below):
+            low, high = x.copy(), x.copy()
+            low[at], high[at] = below[at], above[at]
+            rise = float(self.value(high)) - float(self.value(low))
+            gradient[at] = rise / float(above[at] - below[at])
+            self.evaluations += 2
+        return gradient
+
+
+def solve(
+    solver: Solver, x0: np.ndarray, value: Function, gradient: Function, callback: Callback | None
+) -> Result:
+    """Minimise over flat vectors. The functions return arrays of the dtype of `x0`."""
+    given_value, given_gradient, so_far = (
+        compiled(function, solver)
+        for function in (relay.given_value, relay.given_gradient, result_of)
+    )
+    request, nit = compiled(relay.begin, solver)(solver, x0), 0
+    while int(request.state.status) == Status.RUNNING:
+        x = np.asarray(request.point[0])
+        if request.is_probe:
+            request = given_value(solver, request, value(x.copy()))
+        else:
+            request = given_gradient(solver, request, value(x.copy()), gradient(x.copy()))
+        last, nit = nit, int(request.state.nit)
+        if callback and nit > last and asks_to_stop(callback, so_far(solver, request.state)):
+            return so_far(solver, loop.stopped(request.state, True))
+    state = request.state
+    if not isinstance(gradient, Differences):
+        due, points = jax.device_get(compiled(_check_points, solver)(solver, state))
+        if due:
+            values = np.array([value(point.copy()) for point in points])
+            state = compiled(_judged, solver)(solver, state, values)
+    return so_far(solver, state)
+
+
+def _check_points(solver: Solver, state: State) -> tuple[Array, Array]:
+    offsets = solver.scalar(gradient_check.OFFSETS)
+    points = jax.vmap(lambda offset: gradient_check.point(solver, state, offset)[0])(offsets)
+    return gradient_check.is_due(solver, state), points
+
+
+def _judged(solver: Solver, state: State, values: Array) -> State:
+    return gradient_check.judged(solver, state, values, with_gradients=False)

@@ -1,0 +1,60 @@
+"""What optax hands to `init` and `update`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.core import auto
+from jaxcg.core.layout import Layout
+from jaxcg.core.method import Method
+from jaxcg.core.solver import Solver
+from jaxcg.frontends.inputs.problems import as_preconditioner
+
+Preconditioner = Callable[[Any, Any], Any] | None
+
+
+def checked_params(params: Any, who: str) -> Any:
+    if params is None:
+        raise ValueError(f"{who} needs the parameters: call update(grads, state, params, ...).")
+    for path, leaf in jax.tree.leaves_with_path(params):
+        is_number = isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
+        if not (is_number and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)):
+            raise TypeError(
+                f"{who} takes floating-point parameters, but params{jax.tree_util.keystr(path)} is "
+                f"{leaf!r:.60}. Split the model first: eqx.partition(model, eqx.is_inexact_array) "
+                "or nnx.split(model, nnx.Param, ...)."
+            )
+    if not jax.tree.leaves(params):
+        raise ValueError(f"{who} was given no parameters.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+
+
+def solver_for(
+    method: Method | None, params: Any, preconditioner: Preconditioner, value_dtype: Any = None
+) -> Solver:
+    """The solver, which must not depend on the objective or the devices: `init` sees neither."""
+    layout = Layout.of(params, pack=False)
+    method = method or auto.with_memory(auto.memory_for(layout, preconditioner is None))
+    return Solver.of(
+        method,
+        layout,
+        value_dtype or layout.scalar_dtype(),
+        tol=method.tol or 0.0,
+        to_floor=True if method.tol is None else None,
+        preconditioner=as_preconditioner(preconditioner, params, layout),
+    )
+
+
+def keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
+    """The extra arguments that `value_fn` takes. The rest belong to other links of a chain."""
+    try:
+        _, *parameters = inspect.signature(value_fn).parameters.values()
+    except ValueError:
+        return {}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return extra_args
+    return {p.name: extra_args[p.name] for p in parameters if p.name in extra_args}

@@ -1,0 +1,130 @@
+"""`multistart`: one solve from each of many starts."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxcg.core import pool
+from jaxcg.core.loop import Problem
+from jaxcg.core.method import Method
+from jaxcg.core.result import Result
+from jaxcg.display.progress import Bar
+from jaxcg.frontends import driving, implicit
+from jaxcg.frontends.ends import MultiResult, collected
+from jaxcg.frontends.inputs.functions import explained
+from jaxcg.frontends.inputs.parameters import as_parameters, is_on_one_device, may_pack
+from jaxcg.frontends.inputs.problems import Options, as_problem
+from jaxcg.numerics.vectors import has_explicit_sharding
+from jaxcg.tracing.cache import compiled
+from jaxcg.tracing.traced import has_tracers, is_staging
+
+# A CPU is fastest while the lanes fit its cache. An accelerator wants all the lanes it can hold.
+_CPU_LANES, _ACCELERATOR_LANES = 64, 16_384
+_STATE_BUDGET = 2**30
+
+
+def multistart(
+    fun: Callable[..., Any],
+    starts: Any,
+    args: Any = (),
+    *,
+    batch_size: int | None = None,
+    method: str | Method = "auto",
+    jac: Callable[..., Any] | bool | str | None = None,
+    has_aux: bool = False,
+    tol: Any = None,
+    maxiter: Any = 10_000,
+    maxfev: Any = None,
+    bounds: Any = None,
+    preconditioner: Callable[[Any, Any], Any] | None = None,
+    stop: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    history: bool | str = False,
+    progress: bool = False,
+) -> MultiResult:
+    """Minimise from many starts. The other options are those of `minimize`, for each start.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> found = jaxcg.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, jnp.linspace(-1.4, 1.4, 8))
+    >>> [(round(float(minimum.x), 2), minimum.count) for minimum in found.minima()]
+    [(-1.01, 4), (0.99, 4)]
+
+    Args:
+        starts: A pytree like `x0`, whose leaves have a leading axis of starts.
+        args: Further arguments of `fun`, the same for every start.
+        batch_size: How many solves run at once, which bounds the memory. A solve that ends makes
+            room for the next. `None` suits the device, and runs all at once if there are several.
+        progress: Whether to draw a tqdm bar of the solves that have ended.
+    """
+    starts = as_parameters(starts, "starts")
+    total = _count(starts)
+    if batch_size is not None and not (isinstance(batch_size, numbers.Integral) and batch_size > 0):
+        raise ValueError(f"batch_size must be a positive integer or None, not {batch_size!r}.")
+    options = Options(
+        method, jac, has_aux, tol, maxiter, maxfev, bounds, preconditioner, stop, history
+    )
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
+    problem = as_problem(fun, one, args, options, pack=True)
+    problem = dataclasses.replace(
+        problem, observer=driving.observer(driving.checked(callback), None)
+    )
+    bar = Bar("start", total) if progress else None
+    lanes = np.zeros(min(batch_size or _default_lanes(problem), total), bool)
+    traced = is_staging() or has_tracers((problem, starts))
+    data = lax.stop_gradient((problem, starts)) if traced else (driving.on_device(problem), starts)
+    with explained("the objective's gradient"):
+        if not may_pack(starts) and (batch_size or total) >= total:
+            results = compiled(pool.solve_in_step, problem)(*data)
+        elif traced or not is_on_one_device(starts):
+            results = compiled(_solve_anywhere, problem)(*data, lanes)
+        else:
+            results = _solve_eagerly(*data, lanes, bar)
+    if bar is not None:
+        jax.debug.callback(lambda _: bar.show(total) or bar.close(), results.nit)
+    if has_tracers(problem):
+        results = jax.vmap(lambda result: implicit.differentiable(problem, result))(results)
+    return compiled(collected, (results, starts))(results, lax.stop_gradient(starts))
+
+
+def _count(starts: Any) -> int:
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(lengths) > 1 or () in lengths:
+        raise ValueError(
+            "Every leaf of starts needs a leading axis of the same length, one row for each start, "
+            f"but the shapes are {jax.tree.map(np.shape, starts)}."
+        )
+    return lengths.pop()[0]
+
+
+def _default_lanes(problem: Problem) -> int:
+    layout, memory = problem.solver.layout, problem.solver.method.memory
+    vectors = 8 + (layout.size if isinstance(memory, str) else 2 * memory)
+    most = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
+    return max(min(most, _STATE_BUDGET // (vectors * layout.nbytes)), 1)
+
+
+def _solve_anywhere(problem: Problem, starts: Any, lanes: Any) -> Result:
+    """Lanes take starts from any device, so the compiler must be free to move them."""
+    explicit = [leaf for leaf in jax.tree.leaves(starts) if has_explicit_sharding(leaf)]
+    if not explicit:
+        return pool.solve(problem, starts, lanes)
+    rows = jax.P(jax.typeof(explicit[0]).sharding.spec[0])
+    return jax.sharding.auto_axes(pool.solve, out_sharding=rows)(problem, starts, lanes)
+
+
+def _solve_eagerly(problem: Problem, starts: Any, lanes: np.ndarray, bar: Bar | None) -> Result:
+    state = compiled(pool.begin, problem)(problem, starts, lanes)
+    advance = compiled(pool.advance, problem, donate=2)
+    for trips in driving.pieces():
+        state = advance(problem, starts, state, trips)
+        ended = int(compiled(pool.ended, state)(state))
+        if bar is not None:
+            bar.show(ended)
+        if ended == len(state.results.fun):
+            break
+    return state.results

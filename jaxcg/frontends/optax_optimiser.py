@@ -1,0 +1,174 @@
+"""`nonlinear_cg`: one iteration of the solver for each optax update."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg.core import iteration, saved
+from jaxcg.core.layout import conjugated
+from jaxcg.core.method import Method, named
+from jaxcg.core.objective import Objective
+from jaxcg.core.solver import Solver
+from jaxcg.core.state import Evaluation
+from jaxcg.core.status import Status
+from jaxcg.frontends.inputs import objectives
+from jaxcg.frontends.inputs.functions import as_value
+from jaxcg.frontends.inputs.optax_calls import (
+    Preconditioner,
+    checked_params,
+    keywords_for,
+    solver_for,
+)
+from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import count
+from jaxcg.tracing.cache import compiled
+from jaxcg.tracing.fingerprint import fingerprint
+
+
+class NonlinearCGState(NamedTuple):
+    """The state of `nonlinear_cg`. Checkpoints hold this layout; see `docs/saved-state.md`.
+
+    Attributes:
+        count: Updates so far.
+        status: A `Status`. Once it is not `RUNNING`, updates are zero until the objective changes.
+        value: The value after the last update, or infinity before the first.
+        grad: The gradient there, as `jax.grad` gives it.
+        learning_rate: The last step length.
+        num_linesearch_steps: The evaluations that the last update took.
+        solver: The rest, as a flat dictionary of arrays.
+    """
+
+    count: Array
+    status: Array
+    value: Array
+    grad: Any
+    learning_rate: Array
+    num_linesearch_steps: Array
+    solver: dict[str, Array]
+
+
+def nonlinear_cg(
+    method: str | Method = "auto", *, preconditioner: Preconditioner = None
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear conjugate gradients with a line search, to use as one would `optax.lbfgs`.
+
+    It takes the steps that `minimize` does. It must be the last link of a chain.
+
+    >>> import jax.numpy as jnp, jaxcg, optax
+    >>> f = lambda x: jnp.sum((x - 3) ** 2)
+    >>> optimiser, x = jaxcg.nonlinear_cg("hhsfr"), jnp.zeros(2)
+    >>> state = optimiser.init(x)
+    >>> for _ in range(3):
+    ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
+    ...     updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=f)
+    ...     x = optax.apply_updates(x, updates)
+    >>> x.round(3).tolist()
+    [3.0, 3.0]
+
+    Args:
+        method: A name from `METHODS`, or a `Method`. `"auto"` goes by the size alone.
+        preconditioner: As for `minimize`.
+    """
+    chosen = named(method)
+
+    def init(params: Any) -> NonlinearCGState:
+        params = checked_params(params, "nonlinear_cg")
+        solver = solver_for(chosen, params, preconditioner)
+        return compiled(_init, solver)(solver, params)
+
+    def update(
+        updates: Any,
+        state: NonlinearCGState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Any, NonlinearCGState]:
+        params = checked_params(params, "nonlinear_cg")
+        if value is None or grad is None or value_fn is None:
+            given = {"value": value, "grad": grad, "value_fn": value_fn}
+            raise TypeError(
+                f"nonlinear_cg's line search needs {', '.join(k for k in given if given[k] is None)}"
+                ". Call update(grad, state, params, value=value, grad=grad, value_fn=loss), where "
+                "loss(params) returns the value."
+            )
+        keywords = keywords_for(value_fn, extra_args)
+
+        def loss(params: Any) -> Any:
+            output = value_fn(params, **keywords)
+            if isinstance(output, tuple):
+                raise TypeError(
+                    "value_fn must return the value alone: pass the loss, not its value_and_grad, "
+                    "and drop any auxiliary output."
+                )
+            return output
+
+        prepared = objectives.prepare(loss, params, (), None, False, may_split=False)
+        solver = solver_for(chosen, params, preconditioner, prepared.value.dtype)
+        saved.check_version(state.solver)
+        here = as_value(value), matching(grad, params, "grad"), matching(updates, params, "updates")
+        data = lax.stop_gradient((solver, prepared.objective, state, params, *here))
+        return compiled(_update, data[:2])(*data)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _init(solver: Solver, params: Any) -> NonlinearCGState:
+    kept = iteration.nothing_kept(solver, solver.layout.blocks(params))
+    # `optax.value_and_grad_from_state` needs the dtype of a value that `init` never sees.
+    value_dtype = max((jnp.finfo(dtype) for dtype in solver.layout.dtypes), key=lambda i: i.bits)
+    return NonlinearCGState(
+        count=count(0),
+        status=count(Status.RUNNING),
+        value=jnp.asarray(jnp.inf, value_dtype.dtype),
+        grad=jax.tree.map(jnp.zeros_like, params),
+        learning_rate=solver.scalar(0),
+        num_linesearch_steps=count(0),
+        solver=saved.flattened(kept) | {"fingerprint": jnp.uint32(0)},
+    )
+
+
+def _update(
+    solver: Solver,
+    objective: Objective,
+    state: NonlinearCGState,
+    params: Any,
+    value: Array,
+    grad: Any,
+    updates: Any,
+) -> tuple[Any, NonlinearCGState]:
+    layout = solver.layout
+    x, data = layout.blocks(params), fingerprint(objective)
+    kept = saved.filled(iteration.nothing_kept(solver, x), state.solver)
+    # optax's caller has already conjugated a complex gradient.
+    gradient, steer = (layout.gradient_blocks(conjugated(tree)) for tree in (grad, updates))
+    given = iteration.Given(
+        at=Evaluation(
+            solver.scalar(value), gradient, stale=value.astype(state.value.dtype) == state.value
+        ),
+        steer=steer,
+        expected_value=solver.scalar(state.value),
+        disturbed=data + fingerprint(x) != state.solver["fingerprint"],
+    )
+    end, kept = iteration.iterate(solver, objective, kept, state.status, x, given)
+    move = vectors.rounded_like(vectors.subtract(vectors.widened(end.x), vectors.widened(x)), x)
+    new = NonlinearCGState(
+        count=optax.safe_increment(state.count),
+        status=end.status,
+        value=end.here.value,
+        grad=layout.gradient_tree(end.here.gradient),
+        learning_rate=kept.step if solver.learns else kept.step / kept.course.unit,
+        num_linesearch_steps=end.nfev,
+        solver=saved.flattened(kept) | {"fingerprint": data + fingerprint(vectors.add(x, move))},
+    )
+    leaves = zip(jax.tree.leaves(new), jax.tree.leaves(state), strict=True)
+    return layout.tree(move), jax.tree.structure(state).unflatten(
+        a.astype(b.dtype) for a, b in leaves
+    )
