@@ -19,6 +19,7 @@ from benchmarks.speed_report import duration
 ITERATIONS = 10
 
 _SECONDS_OF_REPEATS = 2.0
+_MOST_LEAVES_FOR_PEERS = 100
 
 
 def quartic_bowl(size: int, leaves: int) -> Job:
@@ -36,6 +37,8 @@ def measure(size: int, leaves: int, repeats: int) -> list[list[str]]:
     job = quartic_bowl(size, leaves)
     rows = []
     for label, program in HEAD_TO_HEAD.items():
+        if leaves > _MOST_LEAVES_FOR_PEERS and not label.startswith("jaxcg"):
+            continue
         print(f"{size:,} variables in {leaves} leaves: {label}", flush=True)
         with job.precision():
             build = partial(compiled.compile_program, program, job)
@@ -71,12 +74,11 @@ def _memory_budget() -> float:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = speed_report.command_line(__doc__, repeats=5)
     parser.add_argument("--sizes", nargs="*", type=float, default=[1e5, 1e6, 1e7, 1e8])
-    parser.add_argument("--leaves", type=int, default=500, help="of the pytree; 0 leaves it out")
+    parser.add_argument("--leaves", nargs="*", type=int, default=[50, 500], help="of each pytree")
     parser.add_argument("--leaf-size", type=int, default=2000)
     options = parser.parse_args(arguments)
     shapes = [(int(size), 1) for size in options.sizes]
-    if options.leaves:
-        shapes.append((options.leaves * options.leaf_size, options.leaves))
+    shapes += [(leaves * options.leaf_size, leaves) for leaves in options.leaves]
     rows = [row for shape in shapes for row in measure(*shape, options.repeats)]
     rows.sort(key=lambda row: list(HEAD_TO_HEAD).index(row[0]))
     header = ["solver", "variables", "leaves", "an iteration", "ns a variable", "vectors"]
@@ -85,7 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "nearly all the cost is the solver's. Times include the line search, and are the best of "
         f"{options.repeats} warm runs, or of those that fit in {_SECONDS_OF_REPEATS:g} s. Vectors "
         "are the temporaries and the answer by XLA's memory analysis, in units of the size of x. "
-        f"A solve that needs over {_memory_budget() / 2**30:.0f} GiB is compiled but not run."
+        f"A solve that needs over {_memory_budget() / 2**30:.0f} GiB is compiled but not run. "
+        f"optax.lbfgs is left out above {_MOST_LEAVES_FOR_PEERS} leaves, for its compile time."
     )
     text = f"{table([*header, 'compile time'], rows)}\n\n{method}"
     speed_report.write("scaling", options, text)

@@ -1,6 +1,7 @@
 """`multistart`: one solve from each of many starts."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -86,9 +87,12 @@ def multistart(
             results = _solve_eagerly(*data, lanes, bar)
     if bar is not None:
         jax.debug.callback(lambda _: bar.show(total) or bar.close(), results.nit)
-    if has_tracers(problem):
-        results = jax.vmap(lambda result: implicit.differentiable(problem, result))(results)
-    return compiled(collected, (results, starts))(results, lax.stop_gradient(starts))
+    found = compiled(collected, (results, starts))(results, data[1])
+    if not has_tracers(problem):
+        return found
+    # The best gets its own derivative, which a lane that ended at NaN then cannot spoil.
+    attach = functools.partial(implicit.differentiable, problem)
+    return dataclasses.replace(found, best=attach(found.best), results=jax.vmap(attach)(results))
 
 
 def _count(starts: Any) -> int:

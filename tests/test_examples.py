@@ -1,0 +1,135 @@
+"""Runs every example, and checks its answer with NumPy, SciPy or scikit-learn."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+from matplotlib.image import imread
+from scipy import ndimage, optimize, special
+from scipy.spatial.distance import pdist
+from skimage.metrics import peak_signal_noise_ratio
+from sklearn.datasets import load_digits
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+from sklearn.model_selection import train_test_split
+
+from examples import deblurring, digits_softmax, tune_penalty, two_processes
+
+# Users run the examples with JAX's default precision.
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+@pytest.fixture
+def answer(request, tmp_path):
+    """What the example that a test is named after returns, once it has saved its picture."""
+    name = request.node.name.removeprefix("test_")
+    returned = importlib.import_module(f"examples.{name}").main(tmp_path / "new")
+    assert imread(tmp_path / "new" / f"{name}.png").std() > 0
+    return returned
+
+
+@pytest.fixture
+def digits():
+    images, labels = load_digits(return_X_y=True)
+    return train_test_split(images / 16, labels, random_state=0)
+
+
+def logistic_fit(features, labels, penalty, **options):
+    strength = 1 / (2 * penalty * len(labels))
+    regression = LogisticRegression(C=strength, solver="newton-cg", tol=1e-9, **options)
+    return regression.fit(features, labels)
+
+
+def test_every_example_has_a_test():
+    examples = Path(deblurring.__file__).parent.glob("*.py")
+    assert {f"test_{path.stem}" for path in examples} <= globals().keys()
+
+
+def test_salt_and_pepper(answer):
+    clean = skimage.data.camera().astype(np.float32)
+    noisy, filtered, restored = (
+        peak_signal_noise_ratio(clean, image, data_range=255) for image in answer.values()
+    )
+    assert noisy < 7
+    assert restored > max(filtered + 2, 27)
+
+    image = answer["restored"].astype(float)
+    damaged = answer["median filter"] != answer["noisy"]
+    np.testing.assert_array_equal(image[~damaged], answer["noisy"][~damaged])
+    pull = 0
+    for axis in (0, 1):
+        difference = np.diff(image, axis=axis)
+        pull += np.diff(difference / np.hypot(difference, 10), axis=axis, prepend=0, append=0)
+    assert np.max(np.abs(pull[damaged])) < 1.01e-3
+
+
+def test_digits_softmax(answer, digits):
+    pixels, held_pixels, labels, held_labels = digits
+    peer = logistic_fit(pixels, labels, digits_softmax.PENALTY)
+    lowest = log_loss(labels, peer.predict_proba(pixels))
+    lowest += digits_softmax.PENALTY * np.sum(peer.coef_**2)
+    assert answer.success
+    assert answer.fun == pytest.approx(lowest, rel=2e-4)
+    scores = held_pixels @ np.asarray(answer.x["weights"]) + np.asarray(answer.x["intercepts"])
+    assert np.mean(scores.argmax(axis=1) == held_labels) > 0.95
+
+
+def test_digits_network(answer, digits):
+    pixels, held_pixels, labels, held_labels = digits
+    losses = {}
+    for name, layers in answer.items():
+        inner, inner_bias, outer, outer_bias = (np.float64(a) for layer in layers for a in layer)
+        seen, held = (
+            np.tanh(rows @ inner + inner_bias) @ outer + outer_bias
+            for rows in (pixels, held_pixels)
+        )
+        assert np.mean(held.argmax(axis=1) == held_labels) > 0.96
+        decay = 5e-5 * (np.sum(inner**2) + np.sum(outer**2))
+        losses[name] = log_loss(labels, special.softmax(seen, axis=1)) + decay
+    assert losses["jaxcg.nonlinear_cg"] < 1.05 * min(losses["optax.lbfgs"], losses["optax.adam"])
+
+
+def test_lennard_jones(answer):
+    distances = pdist(np.asarray(answer.x))
+    assert 4 * np.sum(distances**-12 - distances**-6) == pytest.approx(-44.326801, abs=1e-6)
+    # An icosahedron has 30 edges and 12 spokes.
+    assert np.sum(distances < 1.3) == 42
+
+
+def test_deblurring(answer):
+    truth, observed, free, bounded = (image.astype(float) for image in answer.values())
+    transfer = ndimage.fourier_gaussian(np.ones(truth.shape), deblurring.BLUR_WIDTH)
+
+    def gradient(image):
+        residual = transfer * np.fft.fft2(image) - np.fft.fft2(observed)
+        return np.fft.ifft2(transfer * residual).real + deblurring.PENALTY * image
+
+    wiener = np.fft.ifft2(np.fft.fft2(observed) * transfer / (transfer**2 + deblurring.PENALTY))
+    np.testing.assert_allclose(free, wiener.real, atol=0.02)
+    assert free.min() < 0 == bounded.min()
+    assert np.max(np.abs(np.minimum(gradient(bounded), bounded))) < 1.1e-5
+    errors = [np.linalg.norm(image - truth) for image in (observed, free, bounded)]
+    assert errors == sorted(errors, reverse=True)
+
+
+def test_two_processes(answer):
+    alone, first, second = answer
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_allclose(first, alone, atol=1e-5)
+    peer = logistic_fit(*two_processes.load(), two_processes.PENALTY, fit_intercept=False)
+    np.testing.assert_allclose(first, peer.coef_[0], atol=1e-5)
+
+
+def test_tune_penalty(answer):
+    training, (features, signs) = tune_penalty.load()
+
+    def validation_loss(log_penalty):
+        peer = logistic_fit(*training, np.exp(log_penalty), fit_intercept=False)
+        return log_loss(signs, peer.predict_proba(features))
+
+    best = optimize.minimize_scalar(validation_loss, bounds=(-9, 0))
+    assert answer.success
+    assert float(answer.x) == pytest.approx(best.x, abs=1e-2)
+    assert float(answer.fun) == pytest.approx(best.fun, rel=1e-6)

@@ -1,0 +1,116 @@
+"""jaxcg behind `scipy.optimize.minimize`, with JAX's x64 off."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.optimize import rosen, rosen_der
+
+import jaxcg
+from tests.problems import START, rosenbrock
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+WAYS = {
+    "jax": {"fun": rosenbrock},
+    "jac": {"fun": rosen, "jac": rosen_der},
+    "pair": {"fun": lambda x: (rosen(x), rosen_der(x)), "jac": True},
+    "differences": {"fun": lambda x: float(rosen(np.asarray(x)))},
+}
+
+
+def solve(x0=START, **keywords):
+    return optimize.minimize(x0=x0, method=jaxcg.scipy_method, **keywords)
+
+
+@pytest.fixture(params=WAYS)
+def way(request):
+    return WAYS[request.param]
+
+
+def test_solves_in_float64(way):
+    result = solve(**way, tol=1e-7)
+    assert isinstance(result, optimize.OptimizeResult)
+    assert (result.success, result.status, result.x.dtype) == (True, 0, np.float64)
+    assert np.max(np.abs(rosen_der(result.x))) < 2e-7
+    assert solve(**way).success
+
+
+@pytest.mark.parametrize("bounds", [[(None, 0.5), (-1, None)], optimize.Bounds(-1, [0.5, 9])])
+def test_bounds(way, bounds):
+    result = solve(**way, bounds=bounds)
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-6)
+
+
+def test_both_callback_forms(way):
+    points, values = [], []
+
+    def modern(intermediate_result):
+        values.append(intermediate_result.fun)
+        if len(values) == 3:
+            raise StopIteration
+
+    result = solve(**way, callback=lambda x: points.append(x) or True, options={"return_all": True})
+    assert result.success
+    np.testing.assert_array_equal(result.allvecs, [START, *points])
+    assert len(points) == result.nit
+    stopped = solve(**way, callback=modern)
+    assert (stopped.status, stopped.success, stopped.nit) == (99, False, 3)
+    assert values == pytest.approx([rosen(x) for x in points[:3]])
+
+
+@pytest.mark.parametrize("with_jac", [True, False])
+def test_counts_are_the_calls_and_all_are_in_the_box(with_jac):
+    calls, gradients = [], []
+
+    def fun(x, factor):
+        calls.append(np.array(x))
+        return factor * rosen(calls[-1])
+
+    def jac(x, factor):
+        gradients.append(x)
+        return factor * rosen_der(x)
+
+    result = solve(fun=fun, jac=jac if with_jac else None, args=(2.0,), bounds=[(-1, 0.5)] * 2, options={"method": "hhsfr"})
+    assert result.nfev == len(calls)
+    assert result.njev == len(gradients) or not with_jac
+    assert -1 <= np.min(calls) <= np.max(calls) <= 0.5
+
+
+def test_options_of_scipys_cg(capsys):
+    options = {"gtol": 1e-9, "norm": 2, "c1": 1e-3, "c2": 0.3, "disp": True}
+    assert np.linalg.norm(solve(**WAYS["jac"], tol=1.0, options=options).jac) <= 1e-9
+    assert "CONVERGED" in capsys.readouterr().out
+    short = solve(**WAYS["jac"], options={"maxiter": 2})
+    assert (short.status, short.nit) == (1, 2)
+    assert solve(fun=lambda x: np.nan, jac=rosen_der).status == 3
+    assert solve(fun=rosen, jac=lambda x: rosen_der(x) + np.array([0.5, 0])).status == 2
+
+
+def test_float32_stays_float32():
+    result = solve(START.astype(np.float32), **WAYS["jac"])
+    assert result.x.dtype == np.float32
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="constraints"):
+        solve(fun=rosen, constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(ValueError, match="must return a scalar"):
+        solve(fun=np.sin, jac=np.cos)
+    with pytest.warns(optimize.OptimizeWarning, match="maxitre"):
+        solve(**WAYS["jac"], options={"maxitre": 3})
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_basinhopping_does_not_recompile(xp, compilations):
+    def fun(x):
+        return xp.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
+
+    solve([1.0], fun=fun)
+    compilations.clear()
+    found = optimize.basinhopping(fun, [1.0], 40, minimizer_kwargs={"method": jaxcg.scipy_method}, rng=0)
+    assert not compilations
+    # The answer that SciPy's documentation gives.
+    assert found.x[0] == pytest.approx(-0.1951, abs=1e-4)
