@@ -18,7 +18,6 @@ SOLVERS = {
     "hhsfr": ours.named("hhsfr"),
     "ccomb": ours.named("ccomb"),
     "hlscd": ours.named("hlscd"),
-    "memory-11": ours.limited_memory(11),
     "cg-descent": host.CG_DESCENT,
     "lm-cg-descent": host.LM_CG_DESCENT,
     "optax-lbfgs": compiled.OPTAX_LBFGS,

@@ -36,7 +36,6 @@ SOLVERS = {
     "hhsfr": ours.named("hhsfr", tol=None),
     "optax-lbfgs": Solver("optax.lbfgs", partial(compiled.optax_lbfgs, tol=1e-3, norm=2)),
     "optimistix-lbfgs": Solver("Optimistix LBFGS", partial(_optimistix, method="LBFGS")),
-    "optimistix-cg": Solver("Optimistix NonlinearCG", partial(_optimistix, method="NonlinearCG")),
 }
 
 

@@ -8,7 +8,9 @@ from hypothesis import settings
 
 # Nearly all the time of the tests is compilation, which this flag cuts to a third where XLA has
 # it. Set XLA_FLAGS to anything, even nothing, to test with the usual code generator.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters")
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
+)
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

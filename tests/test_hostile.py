@@ -29,7 +29,9 @@ def solver(method, mode, fun, jac):
     return second_of_two
 
 
-@pytest.fixture(params=[(m, way) for m in HYBRIDS_AND_AUTO for way in ("eager", "jit", "vmap")], ids="-".join)
+@pytest.fixture(
+    params=[(m, way) for m in HYBRIDS_AND_AUTO for way in ("eager", "jit", "vmap")], ids="-".join
+)
 def solve(request):
     def call(fun, x0, *args, jac=None, tol=None):
         return jax.device_get(solver(*request.param, fun, jac)(x0, args, tol))
@@ -131,7 +133,9 @@ def naive_logistic(w, features, labels):
 @pytest.mark.parametrize(("rows", "spread"), [(1000, 30.0), (100_000, 1.0)])
 def test_summed_logistic_loss(solve, rows, spread):
     features, labels, fit = logistic_data(rows, spread=spread)
-    result = solve(naive_logistic, np.zeros(4, np.float32), np.float32(features), np.float32(labels))
+    result = solve(
+        naive_logistic, np.zeros(4, np.float32), np.float32(features), np.float32(labels)
+    )
     assert result.success, result
     np.testing.assert_allclose(result.x * spread, fit * spread, atol=1e-4)
 
@@ -153,7 +157,11 @@ def test_a_wrong_gradient_is_never_a_success(solve):
 
 
 def to_targets(x):
-    gaps = (jnp.abs(x[name].astype(jnp.complex64) - at) ** 2 for name, at in TARGETS.items() if name in x)
+    gaps = (
+        jnp.abs(x[name].astype(jnp.complex64) - at) ** 2
+        for name, at in TARGETS.items()
+        if name in x
+    )
     return sum(jnp.sum(gap * jnp.arange(1, 4, dtype=gap.dtype)) for gap in gaps)
 
 

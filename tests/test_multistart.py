@@ -8,7 +8,9 @@ import pytest
 import jaxcg
 from jaxcg import Status
 
-HIMMELBLAU = np.array([[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]])
+HIMMELBLAU = np.array(
+    [[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]]
+)
 STARTS = np.random.default_rng(0).uniform(-5, 5, (50, 2))
 
 
@@ -51,7 +53,9 @@ def test_failed_lanes_touch_no_other_and_are_never_best():
 
 def test_memory_for_solving_does_not_grow_with_the_starts():
     def solve(starts):
-        return jaxcg.multistart(lambda x: jnp.sum(jnp.cosh(x - 1)), starts, batch_size=64, tol=1e-3).best
+        return jaxcg.multistart(
+            lambda x: jnp.sum(jnp.cosh(x - 1)), starts, batch_size=64, tol=1e-3
+        ).best
 
     starts = np.random.default_rng(0).normal(size=(100_000, 20))
     memory = jax.jit(solve).lower(starts).compile().memory_analysis()
@@ -61,7 +65,9 @@ def test_memory_for_solving_does_not_grow_with_the_starts():
 
 def test_a_hundred_thousand_starts_with_a_bar(capsys):
     starts = np.linspace(-1.4, 1.4, 100_000)
-    found = jaxcg.multistart(lambda x: (x**2 - 1) ** 2, starts, batch_size=500, tol=1e-8, progress=True)
+    found = jaxcg.multistart(
+        lambda x: (x**2 - 1) ** 2, starts, batch_size=500, tol=1e-8, progress=True
+    )
     assert found.results.success.all()
     assert sorted(round(float(m.x), 6) for m in found.minima()) == [-1, 1]
     assert "100000/100000" in capsys.readouterr().err

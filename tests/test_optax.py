@@ -26,7 +26,9 @@ def stepper(optimiser, fun):
     def step(x, state, **extra):
         value, grad = optax.value_and_grad_from_state(fun)(x, state=state, **extra)
         grad = jax.tree.map(jnp.conj, grad)
-        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun, **extra)
+        updates, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=fun, **extra
+        )
         return optax.apply_updates(x, updates), state
 
     return step
@@ -39,7 +41,11 @@ def train(optimiser, fun, x, steps, **extra):
     return x, state
 
 
-@pytest.mark.parametrize("method", ["hhsfr", "auto", Method(memory=3), Method.published("ccomb")], ids=["hhsfr", "auto", "pairs", "published"])
+@pytest.mark.parametrize(
+    "method",
+    ["hhsfr", "auto", Method(memory=3), Method.published("ccomb")],
+    ids=["hhsfr", "auto", "pairs", "published"],
+)
 def test_takes_the_steps_of_minimize_with_as_many_evaluations(method):
     x = np.array([-1.2, 1, 0.3, -0.4])
     solved = jaxcg.minimize(rosenbrock, x, method=method, maxiter=12, history="iterates")
@@ -61,7 +67,9 @@ def test_takes_the_steps_of_minimize_with_as_many_evaluations(method):
     chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
     assert optax.tree.get(state, "count") == 12
     assert optax.tree.get(state, "status") == Status.RUNNING
-    assert optax.tree.get(state, "learning_rate") == pytest.approx(float(solved.history.step[-1]), rel=1e-5)
+    assert optax.tree.get(state, "learning_rate") == pytest.approx(
+        float(solved.history.step[-1]), rel=1e-5
+    )
     assert optax.tree.get(state, "value") == pytest.approx(float(rosenbrock(x)))
     np.testing.assert_allclose(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(x), rtol=1e-8)
 
@@ -112,7 +120,10 @@ def test_inject_hyperparams():
     def factory(c2):
         return jaxcg.nonlinear_cg(Method(c2=c2))
 
-    for optimiser in (optax.inject_hyperparams(factory)(c2=0.2), optax.inject_hyperparams(jaxcg.nonlinear_cg)(method="hz")):
+    for optimiser in (
+        optax.inject_hyperparams(factory)(c2=0.2),
+        optax.inject_hyperparams(jaxcg.nonlinear_cg)(method="hz"),
+    ):
         np.testing.assert_allclose(train(optimiser, rosenbrock, START, 80)[0], 1, atol=1e-6)
 
 
@@ -175,7 +186,9 @@ def test_flax_nnx_model():
     def step(model, optimiser):
         graph, _ = nnx.split(model)
         value, grads = nnx.value_and_grad(loss)(model)
-        optimiser.update(model, grads, value=value, grad=grads, value_fn=lambda p: loss(nnx.merge(graph, p)))
+        optimiser.update(
+            model, grads, value=value, grad=grads, value_fn=lambda p: loss(nnx.merge(graph, p))
+        )
 
     for _ in range(20):
         step(model, optimiser)

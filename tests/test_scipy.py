@@ -72,7 +72,13 @@ def test_counts_are_the_calls_and_all_are_in_the_box(with_jac):
         gradients.append(x)
         return factor * rosen_der(x)
 
-    result = solve(fun=fun, jac=jac if with_jac else None, args=(2.0,), bounds=[(-1, 0.5)] * 2, options={"method": "hhsfr"})
+    result = solve(
+        fun=fun,
+        jac=jac if with_jac else None,
+        args=(2.0,),
+        bounds=[(-1, 0.5)] * 2,
+        options={"method": "hhsfr"},
+    )
     assert result.nfev == len(calls)
     assert result.njev == len(gradients) or not with_jac
     assert -1 <= np.min(calls) <= np.max(calls) <= 0.5
@@ -110,7 +116,9 @@ def test_basinhopping_does_not_recompile(xp, compilations):
 
     solve([1.0], fun=fun)
     compilations.clear()
-    found = optimize.basinhopping(fun, [1.0], 40, minimizer_kwargs={"method": jaxcg.scipy_method}, rng=0)
+    found = optimize.basinhopping(
+        fun, [1.0], 40, minimizer_kwargs={"method": jaxcg.scipy_method}, rng=0
+    )
     assert not compilations
     # The answer that SciPy's documentation gives.
     assert found.x[0] == pytest.approx(-0.1951, abs=1e-4)

@@ -22,11 +22,6 @@ def named(name: str, *, tol: float | None = TOLERANCE, label: str | None = None)
     return Solver(label or f"jaxcg {name}", partial(_prepare, (_named, name), tol))
 
 
-def limited_memory(pairs: int) -> Solver:
-    """``jaxcg.Method(memory=pairs)``."""
-    return Solver(f"jaxcg memory={pairs}", partial(_prepare, (_limited_memory, pairs), TOLERANCE))
-
-
 def published(label: str, paper: str, rule: str | None = None) -> Solver:
     """A paper's own method, or a rival ``rule`` under that paper's settings."""
     return Solver(label, partial(_prepare, (_published, paper, rule), TOLERANCE))
@@ -38,12 +33,6 @@ _Recipe = tuple[Any, ...]
 
 def _named(name: str) -> str:
     return name
-
-
-def _limited_memory(pairs: int) -> Any:
-    import jaxcg
-
-    return jaxcg.Method(memory=pairs)
 
 
 def _published(paper: str, rule: str | None) -> Any:
@@ -71,7 +60,10 @@ def _compile_bundle(
     like: tuple[jax.ShapeDtypeStruct, ...],
 ) -> Callable[..., Outcome]:
     def solve(x0: jax.Array, position: jax.Array) -> Outcome:
-        return _minimize(value_and_grad, x0, recipe=recipe, tol=tol, args=(position,), jac=True)
+        # `jac=True` would add the evaluations that check a gradient of one's own.
+        fun = jax.custom_vjp(lambda x, position: value_and_grad(x, position)[0])
+        fun.defvjp(value_and_grad, lambda gradient, factor: (factor * gradient, None))
+        return _minimize(fun, x0, recipe=recipe, tol=tol, args=(position,))
 
     return jax.jit(solve).lower(*like).compile()
 

@@ -48,6 +48,8 @@ def absorb(solver: Solver, old: State, x: Vector, new: Evaluation) -> tuple[Stat
         njev=old.njev + count(old.running),
     )
     state = state._replace(monitor=_watch(solver, old, state, peak, moved | settling))
+    if solver.to_floor is not None:
+        state = _with_curvature(solver, state, jnp.where(moved, step, 0), slope)
     endless = searching & verdict.at_max_step
     if solver.method.step_range is not None:
         endless &= step >= aiming.endless_step(solver)
@@ -103,6 +105,15 @@ def _watch(solver: Solver, old: State, state: State, peak: Array, ended: Array) 
     # If a fresh value contradicts the old one, the objective is a new one.
     anew = old.doing(REFRESH) & ((old.course.age == 0) | ~(jnp.abs(decrease) <= doubt))
     return choose(once(anew), monitor.begin(solver, at), record)
+
+
+def _with_curvature(solver: Solver, state: State, step: Array, slope: Array) -> State:
+    along, record = state.course, state.monitor
+    is_plain = not solver.learns and solver.preconditioner is None
+    dd = along.dd if is_plain else vectors.dot(along.direction, along.direction, solver.dtype)
+    curvature = divide(slope - along.slope, step * dd)
+    softest = jnp.where(curvature > 0, jnp.minimum(record.softest, curvature), record.softest)
+    return state._replace(monitor=record._replace(softest=softest))
 
 
 def _decide(

@@ -29,7 +29,7 @@ class Method:
     Attributes:
         rule: A name from `METHODS` other than `"auto"`, or a function from `Products` to beta.
         c1: The sufficient decrease constant of the Wolfe conditions.
-        c2: Their curvature constant. `None` is 0.4, or 0.9 with `memory`.
+        c2: Their curvature constant. `None` is 0.2, or 0.9 with `memory`.
         restart: When to drop the last direction: `"powell"`, every so many iterations, or `None`.
             A direction that is not downhill is always dropped.
         memory: How many pairs a limited-memory BFGS preconditioner stores. Each takes two vectors.
@@ -88,7 +88,7 @@ class Method:
         if not any(isinstance(c, jax.core.Tracer) for c in (c1, c2)) and not 0 < c1 < c2 < 1:
             raise ValueError(
                 f"The Wolfe constants need 0 < c1 < c2 < 1, but c1={c1} and c2={c2}. "
-                "Usual values are c1=1e-4 and c2=0.4."
+                "Usual values are c1=1e-4 and c2=0.2."
             )
 
     @classmethod
@@ -105,7 +105,7 @@ class Method:
 
 
 def wolfe_constants(method: Method) -> tuple[float, float]:
-    default = 0.9 if method.memory else 0.4
+    default = 0.9 if method.memory else 0.2
     return method.c1, default if method.c2 is None else method.c2
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcg.core.solver import Solver
 from jaxcg.core.status import Status
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import count, first_match
+from jaxcg.numerics.scalars import count, divide, first_match
 from jaxcg.numerics.vectors import Vector
 
 _ROUNDINGS = 4
@@ -16,10 +16,11 @@ _FLAT_SEARCHES = 4
 _GRADIENT_GAIN = 0.7
 _PATIENCE = 20
 _FAILURE_WEIGHT = 4
+_HIDDEN_SHARE = 1e-3
 
 
 class Sizes(NamedTuple):
-    """A point in three numbers: its value, its largest free gradient entry and its largest entry."""
+    """A point in three numbers: the value, and the largest entries of the free gradient and x."""
 
     value: Array
     gradient: Array
@@ -38,6 +39,7 @@ class Monitor(NamedTuple):
         flat: Searches since the value last fell.
         idle: Searches since either fell. A failed one counts as several.
         failures: Searches in a row that failed.
+        softest: The least curvature along any step.
         audit_below: The gradient below which another audit could pass.
         stall: The status to give up with, or `RUNNING`.
     """
@@ -50,6 +52,7 @@ class Monitor(NamedTuple):
     flat: Array
     idle: Array
     failures: Array
+    softest: Array
     audit_below: Array
     stall: Array
 
@@ -57,19 +60,19 @@ class Monitor(NamedTuple):
 def begin(solver: Solver, at: Sizes) -> Monitor:
     zero, huge, running = count(0), solver.scalar(solver.huge), count(Status.RUNNING)
     return Monitor(
-        at.value, at.x, at.gradient, at.value, at.gradient, zero, zero, zero, huge, running
+        at.value, at.x, at.gradient, at.value, at.gradient, zero, zero, zero, huge, huge, running
     )
 
 
 def noise(solver: Solver, value: Array) -> Array:
     """The rounding noise to assume in a value, until a search finds more."""
-    approximate = solver.method.line_search == "approximate"
+    approximate = float(solver.method.line_search == "approximate")
     return solver.value_eps ** (2 / 3) * jnp.abs(value) * approximate
 
 
 def noise_limit(solver: Solver, monitor: Monitor, value: Array) -> Array:
     """The most that could be noise. Terms as large as the first value may cancel in a later one."""
-    eps, approximate = solver.value_eps, solver.method.line_search == "approximate"
+    eps, approximate = solver.value_eps, float(solver.method.line_search == "approximate")
     cancelled = min(100 * eps, eps**0.5) * jnp.abs(monitor.start_value)
     return (eps**0.5 * jnp.abs(value) + cancelled) * approximate
 
@@ -148,13 +151,26 @@ def audit(
         (stalled | (nit == 0), 4.0), (monitor.flat >= _FLAT_SEARCHES, 1.0), otherwise=0.01
     )
     floor, leverage = solver.layout.largest(change, solver.dtype), weighted(g)
-    is_rounding = (at.gradient <= margin * floor) & (leverage <= margin * weighted(change))
+    jitter = weighted(change)
+    is_rounding = (at.gradient <= margin * floor) & (leverage <= margin * jitter)
     # Rounding in sums of data does not follow x, and near x = 0 the nudge does not show it.
     is_slight = (leverage <= solver.eps**0.5 * jnp.abs(at.value)) & (
         at.gradient <= solver.eps**0.5 * monitor.peak
     )
     passed = (is_rounding | (stalled & is_slight)) & ~_ran_away(solver, monitor, at)
+    passed &= ~_may_hide_descent(solver, monitor, at, jitter)
     return passed, jnp.where(nit == 0, monitor.audit_below, jnp.minimum(floor, at.gradient / 2))
+
+
+def _may_hide_descent(solver: Solver, monitor: Monitor, at: Sizes, jitter: Array) -> Array:
+    """Whether a slope below the rounding could, along the flattest way seen, matter to the value."""
+    slope = divide(jitter / float(_ROUNDINGS * solver.layout.size), at.x)
+    hidden = slope * divide(slope, 2 * monitor.softest)
+    return (
+        (hidden > _HIDDEN_SHARE * jnp.abs(at.value))
+        & (hidden > solver.eps**0.5 * jitter)
+        & (hidden > solver.eps**1.5 * (monitor.start_value - at.value))
+    )
 
 
 def _is_small(solver: Solver, monitor: Monitor, at: Sizes) -> Array:

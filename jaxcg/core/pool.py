@@ -78,11 +78,22 @@ def solve(problem: Problem, starts: Any, lanes: Array) -> Result:
     return advance(problem, starts, begin(problem, starts, lanes), count(UNLIMITED)).results
 
 
-def solve_in_step(problem: Problem, starts: Any) -> Result:
-    """Every start in its own lane, which keeps a sharding of the starts."""
-    return jax.vmap(lambda x0: _ended(problem, loop.complete(problem, loop.begin(problem, x0))))(
-        starts
-    )
+def solve_in_batches(problem: Problem, starts: Any, lanes: Array) -> Result:
+    """Refill no lane until all have ended, so that sharded starts stay on their devices."""
+
+    @jax.vmap
+    def batch(x0: Any) -> Result:
+        return _ended(problem, loop.complete(problem, loop.begin(problem, x0)))
+
+    def dealt(leaf: Array) -> Array:
+        return leaf.reshape(len(lanes), -1, *leaf.shape[1:]).swapaxes(0, 1)
+
+    def gathered(leaf: Array) -> Array:
+        return leaf.swapaxes(0, 1).reshape(_length(starts), *leaf.shape[2:])
+
+    if len(lanes) == _length(starts):
+        return batch(starts)
+    return jax.tree.map(gathered, lax.map(batch, jax.tree.map(dealt, starts)))
 
 
 def _refilled(problem: Problem, starts: Any, pool: Pool) -> Pool:

@@ -1,4 +1,4 @@
-"""An objective split into a costly affine map and a cheap loss, whose searches need only the loss."""
+"""An objective split into a costly affine map and a cheap loss, which alone a search needs."""
 
 import dataclasses
 from collections.abc import Callable

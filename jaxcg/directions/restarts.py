@@ -11,7 +11,7 @@ Restart = str | int | None
 
 _POWELL_LIMIT = 0.2
 # Stands in where the real products would make a rule divide by zero.
-_HARMLESS = dict(gg=1, gy=1, gd=0, g0g0=1, g0d=-1, dy=1, yy=2, dd=1, step=1, c2=0.5)
+_HARMLESS = dict.fromkeys(Products._fields, 1.0) | {"gd": 0.0, "g0d": -1.0, "c2": 0.5}
 
 
 def guarded_beta(

@@ -79,7 +79,7 @@ def collected(results: Result, starts: Any) -> MultiResult:
     for leaf in jax.tree.leaves((results.x, results.jac)):
         finite &= per_start(jnp.isfinite(leaf))
     lowest = jnp.argmin(jnp.where(finite, results.fun, jnp.inf))
-    is_best = jnp.arange(len(finite), dtype=lowest.dtype) == lowest
+    is_best = jnp.zeros_like(finite) | (jnp.arange(len(finite), dtype=lowest.dtype) == lowest)
 
     def pick(leaf: Array) -> Array:
         # A sum, unlike an index, needs no gather when the starts are sharded.

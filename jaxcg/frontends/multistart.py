@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -18,14 +19,13 @@ from jaxcg.display.progress import Bar
 from jaxcg.frontends import driving, implicit
 from jaxcg.frontends.ends import MultiResult, collected
 from jaxcg.frontends.inputs.functions import explained
-from jaxcg.frontends.inputs.parameters import as_parameters, is_on_one_device, may_pack
+from jaxcg.frontends.inputs.parameters import as_parameters, may_pack
 from jaxcg.frontends.inputs.problems import Options, as_problem
-from jaxcg.numerics.vectors import has_explicit_sharding
 from jaxcg.tracing.cache import compiled
 from jaxcg.tracing.traced import has_tracers, is_staging
 
 # A CPU is fastest while the lanes fit its cache. An accelerator wants all the lanes it can hold.
-_CPU_LANES, _ACCELERATOR_LANES = 64, 16_384
+_CPU_CACHE, _CPU_LANES, _ACCELERATOR_LANES = 2**20, (32, 256), 16_384
 _STATE_BUDGET = 2**30
 
 
@@ -76,13 +76,15 @@ def multistart(
     )
     bar = Bar("start", total) if progress else None
     lanes = np.zeros(min(batch_size or _default_lanes(problem), total), bool)
+    shards = 1 if may_pack(starts) else math.gcd(total, jax.device_count())
     traced = is_staging() or has_tracers((problem, starts))
     data = lax.stop_gradient((problem, starts)) if traced else (driving.on_device(problem), starts)
     with explained("the objective's gradient"):
-        if not may_pack(starts) and (batch_size or total) >= total:
-            results = compiled(pool.solve_in_step, problem)(*data)
-        elif traced or not is_on_one_device(starts):
-            results = compiled(_solve_anywhere, problem)(*data, lanes)
+        if shards > 1:
+            lanes = _sharded_lanes(total, shards, batch_size)
+            results = compiled(pool.solve_in_batches, problem)(*data, lanes)
+        elif traced:
+            results = compiled(pool.solve, problem)(*data, lanes)
         else:
             results = _solve_eagerly(*data, lanes, bar)
     if bar is not None:
@@ -108,17 +110,17 @@ def _count(starts: Any) -> int:
 def _default_lanes(problem: Problem) -> int:
     layout, memory = problem.solver.layout, problem.solver.method.memory
     vectors = 8 + (layout.size if isinstance(memory, str) else 2 * memory)
-    most = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
-    return max(min(most, _STATE_BUDGET // (vectors * layout.nbytes)), 1)
+    lane = vectors * layout.nbytes
+    most = _ACCELERATOR_LANES
+    if jax.default_backend() == "cpu":
+        most = int(np.clip(_CPU_CACHE // lane, *_CPU_LANES))
+    return max(min(most, _STATE_BUDGET // lane), 1)
 
 
-def _solve_anywhere(problem: Problem, starts: Any, lanes: Any) -> Result:
-    """Lanes take starts from any device, so the compiler must be free to move them."""
-    explicit = [leaf for leaf in jax.tree.leaves(starts) if has_explicit_sharding(leaf)]
-    if not explicit:
-        return pool.solve(problem, starts, lanes)
-    rows = jax.P(jax.typeof(explicit[0]).sharding.spec[0])
-    return jax.sharding.auto_axes(pool.solve, out_sharding=rows)(problem, starts, lanes)
+def _sharded_lanes(total: int, shards: int, batch_size: int | None) -> np.ndarray:
+    """The most lanes within `batch_size` that divide every shard's starts into equal batches."""
+    own, most = total // shards, max((batch_size or total) // shards, 1)
+    return np.zeros(shards * next(n for n in range(min(own, most), 0, -1) if own % n == 0), bool)
 
 
 def _solve_eagerly(problem: Problem, starts: Any, lanes: np.ndarray, bar: Bar | None) -> Result:

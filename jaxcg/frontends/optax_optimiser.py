@@ -94,10 +94,10 @@ def nonlinear_cg(
         params = checked_params(params, "nonlinear_cg")
         if value is None or grad is None or value_fn is None:
             given = {"value": value, "grad": grad, "value_fn": value_fn}
+            missing = ", ".join(name for name in given if given[name] is None)
             raise TypeError(
-                f"nonlinear_cg's line search needs {', '.join(k for k in given if given[k] is None)}"
-                ". Call update(grad, state, params, value=value, grad=grad, value_fn=loss), where "
-                "loss(params) returns the value."
+                f"nonlinear_cg's line search needs {missing}. Call update(grad, state, params, "
+                "value=value, grad=grad, value_fn=loss), where loss(params) returns the value."
             )
         keywords = keywords_for(value_fn, extra_args)
 

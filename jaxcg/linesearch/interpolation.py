@@ -72,7 +72,9 @@ def stiffening(start: Trial, end: Trial, noise: Array) -> Array:
     bend = width * (end.slope - start.slope)
     misfit = 2 * (start.value - end.value) + width * (start.slope + end.slope)
     usable = (bend > 100 * noise) & jnp.isfinite(misfit)
-    return jnp.clip(1 + 3 * divide(jnp.where(usable, misfit, 0), bend), 0.1, 10)
+    ratio = 1 + 3 * divide(jnp.where(usable, misfit, 0), bend)
+    # After a fall from a steep wall, no cubic fits.
+    return jnp.where(ratio < 0.3, 1, jnp.minimum(ratio, 10))
 
 
 def _ahead(top: Array, bottom: Array) -> Array:

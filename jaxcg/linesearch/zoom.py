@@ -122,8 +122,10 @@ def advance(
     flat = jnp.where(wanted.strong, jnp.abs(trial.slope), -trial.slope) <= -wanted.c2 * wanted.slope
     accepted = once(low & decreases & flat)
 
+    # Far out, a saturated objective is a high plateau. Like a NaN, it says only "much too long".
+    plateau = search.bracketed & (trial.value == other.value) & (rise > wanted.noise_limit)
     repeats = (trial.slope == best.slope) & (trial.value == best.value)
-    repeats |= (trial.slope == other.slope) & (trial.value == other.value)
+    repeats |= (trial.slope == other.slope) & (trial.value == other.value) & ~plateau
     lowest = finite & (trial.value < search.lowest_value - search.noise)
     search = search._replace(
         trials=search.trials + 1,
@@ -132,7 +134,7 @@ def advance(
         lowest_value=jnp.where(lowest, trial.value, search.lowest_value),
     )
     too_long = once(~low | (trial.value > best.value + search.noise))
-    search = _zoom(search, trial, finite, too_long)
+    search = _zoom(search, trial, finite, too_long, plateau)
     search = search._replace(step=jnp.minimum(search.step, wanted.max_step))
 
     at_max_step = ~accepted & ~search.bracketed & (trial.step >= wanted.max_step)
@@ -158,7 +160,7 @@ def _learn_noise(search: Search, trial: Trial, wanted: Conditions) -> Search:
     return search._replace(noise=noise, bracketed=search.bracketed & ~false_end)
 
 
-def _zoom(search: Search, trial: Trial, finite: Array, too_long: Array) -> Search:
+def _zoom(search: Search, trial: Trial, finite: Array, too_long: Array, plateau: Array) -> Search:
     """Narrow or extend the bracket, and choose the next step."""
     best, other = search.best, search.other
     turned = ~too_long & ((trial.slope < 0) != (best.slope < 0))
@@ -177,7 +179,7 @@ def _zoom(search: Search, trial: Trial, finite: Array, too_long: Array) -> Searc
     further = jnp.where(cubic_ahead < FAR, cubic_ahead, growth)
     least = jnp.where(search.trials > 1, 2.1, 1.1).astype(trial.step.dtype)
     position = first_match(
-        (~finite, jnp.where(best.step == 0, 0.5 / growth, 0.3)),
+        (~finite | plateau, jnp.where(best.step == 0, 0.5 / growth, 0.3)),
         (too_long, jnp.clip(back, jnp.where(best.step == 0, 1e-6, 0.2), 0.9)),
         (turned, jnp.clip(jnp.minimum(at.cubic, at.secant), 1e-6, 1)),
         (toward_other, jnp.where(search.walled | (at.cubic >= 1), 0.5, at.cubic)),

@@ -48,7 +48,14 @@ def vary_like(tree: T, *others: object) -> T:
     def axes(leaf: object) -> frozenset[str]:
         return jax.typeof(leaf).manual_axis_type.varying
 
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    def on_mesh(leaf: Array) -> Array:
+        return jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.explicit_axes:
+        # A constant belongs to no mesh, so `vmap` could not spread it over sharded lanes.
+        tree = jax.tree.map(on_mesh, tree)
+    if not mesh.manual_axes:
         return tree
     wanted = frozenset[str]().union(*map(axes, jax.tree.leaves(others)))
     return jax.tree.map(

@@ -21,7 +21,7 @@ class Dense(NamedTuple):
 
 
 def initial(x: Vector, dtype: jnp.dtype) -> Dense:
-    """A start such as (500, 1e-4) tells each variable's units. Entries of like size tell nothing."""
+    """A start such as (500, 1e-4) gives each variable's units. Entries of like size give none."""
     sizes = jnp.abs(_joined(x, dtype))
     units = jnp.clip(_ALIKE * divide(sizes, jnp.max(sizes)), jnp.finfo(dtype).eps ** 0.5, 1)
     zeros = jnp.zeros_like(units)

@@ -1,4 +1,4 @@
-"""The self-updating diagonal of Gilbert and Lemaréchal (1989), their equation (4.9)."""
+"""The self-updating diagonal of Gilbert and Lemaréchal (1989), hastened where that is safe."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,23 +7,31 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import divide
 from jaxcg.numerics.vectors import Vector
 
+# What the old diagonal weighs against a new pair: at least, and per squared unit of coupling.
+_LEAST_INERTIA, _COUPLED_INERTIA = 3, 2e4
+
 
 def updated(inverse: Vector, s: Vector, y: Vector, usable: Array, dtype: jnp.dtype) -> Vector:
     """Fit an inverse Hessian diagonal to a pair with s·y = 1, if the pair is `usable`.
 
     The diagonal is rescaled to the pair's curvature, and its inverse then takes the diagonal of
-    the BFGS update.
+    the BFGS update. That moves a typical entry by only 1/n. But if the Hessian is nearly diagonal,
+    every s_i y_i is positive and each s_i / y_i is nearly right. So the entries also move toward
+    those ratios, the more slowly the more the negative products show coupling.
     """
-    curvature = vectors.dot(vectors.multiply(inverse, y), y, dtype)
-    shares = [step / old * step for step, old in zip(s, inverse, strict=True)]
-    whole = vectors.total(map(jnp.sum, shares), dtype)
+    by_s = [step / old * step for step, old in zip(s, inverse, strict=True)]
+    by_y = vectors.multiply(vectors.multiply(inverse, y), y)
+    whole, curvature = (vectors.total(map(jnp.sum, shares), dtype) for shares in (by_s, by_y))
     usable &= (curvature > 0) & (whole > 0) & jnp.isfinite(curvature) & jnp.isfinite(whole)
-    curvature, part = jnp.where(usable, curvature, 1), divide(1, whole)
+    spread = vectors.total((jnp.sum(jnp.abs(block)) for block in vectors.multiply(s, y)), dtype)
+    coupling = jnp.clip(spread - 1, 0, 1e6)
+    inertia = (_LEAST_INERTIA + _COUPLED_INERTIA * coupling**2) / float(sum(b.size for b in s))
+    by_s, by_y = vectors.scale(divide(1, whole), by_s), vectors.scale(divide(1, curvature), by_y)
 
-    def entries(old: Array, share: Array, change: Array) -> Array:
-        info = jnp.finfo(old.dtype)
-        kept = jnp.maximum(1 - share * part.astype(old.dtype), info.eps)
-        new = 1 / (curvature.astype(old.dtype) / old * kept + change * change)
+    def entries(old: Array, rescaled: Array, from_s: Array, from_y: Array) -> Array:
+        info, held = jnp.finfo(old.dtype), inertia.astype(old.dtype)
+        haste = jnp.sqrt((from_s + held) / (from_y + held))
+        new = rescaled * haste / (jnp.maximum(1 - from_s, info.eps) + from_y)
         return jnp.where(usable, jnp.clip(new, info.tiny / info.eps, info.max * info.eps), old)
 
-    return list(map(entries, inverse, shares, y))
+    return list(map(entries, inverse, vectors.scale(divide(1, curvature), inverse), by_s, by_y))

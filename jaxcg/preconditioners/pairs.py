@@ -48,11 +48,14 @@ def stored(pairs: Pairs, s: Vector, y: Vector, usable: Array, first: Array, forg
     s0, y0 = ([_row(rows, pairs.newest) for rows in side] for side in (pairs.s, pairs.y))
     s, y = made_conjugate((s, y), (s0, y0), ~first, dtype)
     slot = jnp.where(pairs.newest == memory - 1, 0, pairs.newest + 1)
-    here = (jnp.arange(memory, dtype=slot.dtype) == slot) & usable
-    rows_s, rows_y = _written(pairs.s, s, slot, usable), _written(pairs.y, y, slot, usable)
+    here = jnp.arange(memory, dtype=slot.dtype) == slot
+    # Any later read of the old store would make XLA copy all of it. So the oldest row is given up
+    # even for a pair that is not usable, and y is read back from the new store.
+    rows_s, rows_y = _written(pairs.s, s, slot), _written(pairs.y, y, slot)
+    y = [_row(rows, slot) for rows in rows_y]
     kept = jnp.where(here[:, None] | here[None, :] | forget, 0, pairs.inverse)
     column = jnp.where(here, 1, -_times(kept, _project(rows_s, y, dtype)))
-    inverse = jnp.where(here[None, :], column[:, None], kept)
+    inverse = jnp.where(here[None, :] & usable, column[:, None], kept)
     return Pairs(rows_s, rows_y, inverse, jnp.where(usable, slot, pairs.newest))
 
 
@@ -78,13 +81,12 @@ def _row(rows: Array, slot: Array) -> Array:
     return lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
 
 
-def _written(store: Vector, v: Vector, slot: Array, usable: Array) -> Vector:
+def _written(store: Vector, v: Vector, slot: Array) -> Vector:
     def write(rows: Array, block: Array) -> Array:
         if _is_small(rows):
-            here = (jnp.arange(len(rows), dtype=slot.dtype) == slot) & usable
+            here = jnp.arange(len(rows), dtype=slot.dtype) == slot
             return jnp.where(_down(here, rows), block[None], rows)
-        row = jnp.where(usable, block, _row(rows, slot))
-        return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(rows, block, slot, 0, allow_negative_indices=False)
 
     return list(map(write, store, v))
 

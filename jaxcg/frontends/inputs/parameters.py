@@ -46,16 +46,13 @@ def as_parameters(x0: Any, name: str = "x0") -> Any:
 
 def may_pack(x: Any) -> bool:
     """Whether leaves can be joined, which would undo any sharding that they have."""
-    return jax.device_count() == 1 or is_on_one_device(x)
-
-
-def is_on_one_device(x: Any) -> bool:
-    """Whether x is known not to be sharded."""
+    if jax.device_count() == 1:
+        return True
     return not has_tracers(x) and all(len(leaf.devices()) == 1 for leaf in jax.tree.leaves(x))
 
 
 def matching(tree: Any, x: Any, what: str) -> Any:
-    """`tree` in the dtypes of `x`, or an error if it does not have the structure and shapes of x."""
+    """`tree` in the dtypes of `x`, or an error if its structure or shapes differ."""
     leaves, structure = jax.tree.flatten(x)
     try:
         parts = [jnp.asarray(part) for part in structure.flatten_up_to(tree)]

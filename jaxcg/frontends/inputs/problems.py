@@ -95,7 +95,7 @@ def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None)
     """The fields of a `Solver` that say when to stop. A resumed solve gets its budgets anew."""
     if not (tol is None or has_tracers(tol) or (_is_real(tol) and tol >= 0)):
         raise ValueError(
-            f"tol must be zero or more, not {tol!r}. Leave it out to solve to the limit of rounding."
+            f"tol must be zero or more, not {tol!r}. Leave it out to solve as far as possible."
         )
     to_floor: Any = np.bool_(tol is None)
     if is_staging() and tol is not None:

@@ -1,0 +1,107 @@
+"""Sharded solves. `test_devices.py` runs this file with four host devices."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+
+import jaxcg
+from tests.problems import logistic_data, rosenbrock
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def split(request):
+    mesh = jax.make_mesh((4,), ("devices",), axis_types=(request.param,))
+    with jax.set_mesh(mesh):
+        yield lambda tree: jax.device_put(tree, NamedSharding(mesh, jax.P("devices")))
+
+
+def bowl(x):
+    return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in x)
+
+
+def leaves(count):
+    return [np.linspace(-at, 2, 32).reshape(8, 4) for at in range(count)]
+
+
+def is_split(array):
+    return array.addressable_shards[0].data.shape[0] == array.shape[0] // 4
+
+
+@pytest.mark.parametrize("method", ["hhsfr", "auto"])
+def test_parameters_stay_sharded_and_reductions_do_not_grow_with_the_leaves(split, method):
+    counts = []
+    for start in map(split, (leaves(1), leaves(3))):
+        program = jax.jit(lambda x: jaxcg.minimize(bowl, x, method=method)).lower(start).compile()
+        assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+        counts.append(len(re.findall(r" all-reduce(-start)?\(", program.as_text())))
+    print(counts)
+    assert counts[0] == counts[1] <= 12
+    result = program(start)
+    assert result.success
+    assert all(map(is_split, result.x + result.jac))
+    np.testing.assert_allclose(result.x, 1)
+
+
+def test_eager_solve_with_bounds_history_and_resume(split):
+    start = split(leaves(2))
+    options = {"bounds": (None, 0.5), "history": True, "method": "hhsfr"}
+    first = jaxcg.minimize(bowl, start, maxiter=1, **options)
+    result = jaxcg.minimize(bowl, start, maxiter=20, resume=first, **options)
+    assert all(map(is_split, result.x))
+    np.testing.assert_array_equal(result.x, 0.5)
+
+
+def test_sharded_data_and_a_derivative(split):
+    features, labels, fit = logistic_data(400)
+
+    def loss(scores, w, features, labels, shift):
+        return jnp.sum(jax.nn.softplus(scores) - labels * scores)
+
+    objective = jaxcg.Composite(lambda w, features, _, shift: features @ (w - shift), loss)
+    data = split((features, labels))
+    np.testing.assert_allclose(jaxcg.minimize(objective, np.zeros(4), (*data, 0.0)).x, fit)
+    rate = jax.jit(
+        jax.grad(lambda s, data: jaxcg.minimize(objective.__call__, np.zeros(4), (*data, s)).x[0])
+    )
+    assert float(rate(0.0, data)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("batch_size", [None, 4])
+def test_sharded_starts(split, batch_size):
+    starts = split(np.random.default_rng(0).normal(size=(8, 2)))
+    found = jaxcg.multistart(rosenbrock, starts, batch_size=batch_size)
+    assert is_split(found.results.x)
+    np.testing.assert_allclose(found.results.x, 1)
+    np.testing.assert_allclose(found.best.x, 1)
+
+
+def test_optax(split):
+    optimiser, x = jaxcg.nonlinear_cg(), split(leaves(3))
+    state = optimiser.init(x)
+
+    @jax.jit
+    def step(x, state):
+        value, grad = optax.value_and_grad_from_state(bowl)(x, state=state)
+        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=bowl)
+        return optax.apply_updates(x, updates), state
+
+    for _ in range(30):
+        x, state = jax.block_until_ready(step(x, state))
+    assert all(map(is_split, x + state.grad))
+    np.testing.assert_allclose(x, 1)
+
+
+def test_a_solve_on_each_device_inside_shard_map(split):
+    def solve(target):
+        return jaxcg.minimize(
+            lambda x: jnp.sum(jnp.cosh(x - target)), jnp.zeros_like(target), method="hhsfr"
+        ).x
+
+    rows = jax.P("devices")
+    solved = jax.jit(jax.shard_map(solve, in_specs=rows, out_specs=rows))(split(np.arange(8.0)))
+    np.testing.assert_allclose(solved, np.arange(8), atol=1e-9)
