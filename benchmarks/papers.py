@@ -155,8 +155,8 @@ def _table_1_cases() -> list[Case]:
 def _describe(paper: Paper, cases: Sequence[Case]) -> str:
     if not paper.sizes:
         return (
-            f"{len(cases)} of the paper's {len(_TABLE_1.split())} CUTEst problems, at the sizes that "
-            "sif2jax gives them, which are often not the paper's."
+            f"{len(cases)} of the paper's {len(_TABLE_1.split())} CUTEst problems, at the sizes "
+            "that sif2jax gives them, which are often not the paper's."
         )
     sizes = sorted({case.size for case in cases})
     text = f"{len(cases) // len(sizes)} of Andrei's functions at n = {', '.join(map(str, sizes))}"

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
+from benchmarks import publishing
 from benchmarks.runner import Benchmark, Record, Records
 
-PUBLISHED = Path(__file__).parent.parent / "docs" / "results"
 METRICS = ("iterations", "work", "time")
 
 # Ratios need positive costs, and times this short are mostly the cost of the call.
@@ -92,10 +92,7 @@ def write(
 
     ``<name>-problems.md``, a table with one ``cell`` for each solve, stays with the results.
     """
-    print(f"\n{text}\n")
-    folder = PUBLISHED if options.publish else options.results
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / f"{benchmark.name}.md").write_text(text + "\n", encoding="utf-8")
+    chart = publishing.save(benchmark.name, text, options)
     rows = [
         [case.name, case.size, *(cell(own[case.name]) for own in records.values())]
         for case in benchmark.cases
@@ -103,8 +100,7 @@ def write(
     details = table(["problem", "n", *records], rows)
     (options.results / f"{benchmark.name}-problems.md").write_text(details + "\n", encoding="utf-8")
     if profiles and len(records) > 1:
-        _draw_profiles(benchmark, records, folder / f"{benchmark.name}.png")
-    print(f"Wrote the report to {folder / benchmark.name}.*")
+        _draw_profiles(benchmark, records, chart)
 
 
 def _mean_ratio(pairs: Sequence[tuple[Record, Record]], metric: str) -> str:

@@ -91,7 +91,7 @@ def command_line(description: str | None) -> argparse.ArgumentParser:
     add("--max-size", type=int, metavar="N", help="leave out problems with more variables")
     add("--redo", nargs="+", default=[], metavar="NAME", help="run these solvers afresh")
     add("--report-only", action="store_true", help="run nothing, and report the saved results")
-    add("--publish", action="store_true", help="write the report to docs/results")
+    add("--publish", action="store_true", help="put the report in the manual")
     add("--results", type=Path, default=RESULTS, metavar="FOLDER", help="where results are kept")
     add(
         "--time-limit",

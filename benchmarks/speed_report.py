@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
-from benchmarks.report import PUBLISHED
+from benchmarks import publishing
 from benchmarks.runner import RESULTS
 
 
@@ -18,7 +18,7 @@ def command_line(description: str | None, repeats: int) -> argparse.ArgumentPars
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--repeats", type=int, default=repeats, help="timed turns for each solver")
     parser.add_argument("--results", type=Path, default=RESULTS, help="the folder for the report")
-    parser.add_argument("--publish", action="store_true", help="write to docs/results instead")
+    parser.add_argument("--publish", action="store_true", help="put the report in the manual")
     return parser
 
 
@@ -39,13 +39,9 @@ def write(name: str, options: argparse.Namespace, text: str, chart: Figure | Non
         f"{text}\n\nFrom `python -m benchmarks.{name}` on {_hardware()}, with Python "
         f"{platform.python_version()}, jax {jax.__version__} and optax {version('optax')}."
     )
-    print(f"\n{text}\n")
-    folder = PUBLISHED if options.publish else options.results
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+    path = publishing.save(name, text, options)
     if chart is not None:
-        chart.savefig(folder / f"{name}.png", dpi=110)
-    print(f"Wrote the report to {folder / name}.*")
+        chart.savefig(path, dpi=110)
 
 
 def _hardware() -> str:

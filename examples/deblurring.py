@@ -1,7 +1,8 @@
 """Sharpen a blurred picture of galaxies, first freely and then with no negative light.
 
 Nearly all the cost is the blur, which is linear. `jaxcg.Composite` applies it and its transpose
-once an iteration, however many steps the line search tries.
+once an iteration, however many steps the line search tries. Bounds bend the line, so
+the second solve evaluates it as an ordinary function.
 """
 
 import argparse

@@ -45,11 +45,11 @@ def main(folder: Path) -> jaxcg.Result:
     print(search.best)
 
     # A turned or renumbered cluster is the same cluster, so count energies and not positions.
+    levels = search.minima(by="fun")
     energies = np.asarray(search.results.fun)[search.results.success]
-    levels, counts = np.unique(energies.round(6), return_counts=True)
     print(f"{len(energies)} of {len(starts)} starts converged, to {len(levels)} energies:")
-    for level, count in zip(levels[:5], counts[:5], strict=True):
-        print(f"{level:12.6f} from {count}")
+    for level in levels[:5]:
+        print(f"{level.fun:12.6f} from {level.count}")
 
     folder.mkdir(parents=True, exist_ok=True)
     draw(search.best.x, energies).savefig(picture := folder / "lennard_jones.png")

@@ -85,7 +85,7 @@ class Layout:
 
     def tree(self, blocks: Vector) -> Any:
         """The inverse of `blocks`."""
-        leaves = {}
+        leaves: dict[int, Array] = {}
         for group, block in zip(self.groups, blocks, strict=True):
             dtype = self.dtypes[group[0]]
             if len(group) > 1:

@@ -99,7 +99,7 @@ class Method:
             name: `"ccomb"`, `"hhsfr"` or `"hlscd"`.
             rule: A rival rule to run under that paper's settings.
         """
-        shared = {"line_search": "strong", "first_step": "unit", "tol": 1e-6}
+        shared: dict[str, Any] = {"line_search": "strong", "first_step": "unit", "tol": 1e-6}
         settings = shared | _PUBLISHED[known_name(name, _PUBLISHED, "published method")]
         return cls(**(settings if rule is None else settings | {"rule": rule}))
 
@@ -134,4 +134,5 @@ def known_name(given: object, names: Collection[str], what: str) -> str:
 
 
 def _is_count(value: Any, least: int) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return is_whole and value >= least

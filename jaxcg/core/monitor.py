@@ -163,7 +163,7 @@ def audit(
 
 
 def _may_hide_descent(solver: Solver, monitor: Monitor, at: Sizes, jitter: Array) -> Array:
-    """Whether a slope below the rounding could, along the flattest way seen, matter to the value."""
+    """Whether a slope below the rounding could matter along the flattest way seen."""
     slope = divide(jitter / float(_ROUNDINGS * solver.layout.size), at.x)
     hidden = slope * divide(slope, 2 * monitor.softest)
     return (

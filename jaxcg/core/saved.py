@@ -73,7 +73,7 @@ def resumed(solver: Solver, blank: State, result: Result) -> State:
     same_point = jnp.asarray(True)
     for old, new in zip(solver.layout.blocks(result.x), blank.x, strict=True):
         same_point &= jnp.all(old == new)
-    interrupted = same_point & jnp.isin(result.status, count([s.value for s in _INTERRUPTIONS]))
+    interrupted = same_point & jnp.isin(result.status, jnp.array(_INTERRUPTIONS, jnp.int32))
     rested = state.monitor._replace(
         **{
             name: getattr(blank.monitor, name)

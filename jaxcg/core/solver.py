@@ -27,7 +27,7 @@ def static() -> Any:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Solver:
     """A method made ready for one problem. Changing its leaves needs no new compilation.
 
@@ -71,7 +71,9 @@ class Solver:
         structure = dataclasses.replace(
             method, rule="hhsfr", c1=Method.c1, c2=None, tol=None, diagonal=diagonal
         )
-        return cls(structure, layout, dtype, value_dtype, rule, *wolfe_constants(method), **options)
+        c1, c2 = wolfe_constants(method)
+        options |= {"layout": layout, "dtype": dtype, "value_dtype": value_dtype}
+        return cls(method=structure, rule=rule, c1=c1, c2=c2, **options)
 
     @property
     def learns(self) -> bool:
@@ -105,5 +107,5 @@ class Solver:
         narrowest = min(jnp.finfo(dtype).bits for dtype in self.layout.dtypes)
         return float(jnp.finfo(jnp.float64 if narrowest > 32 else jnp.float32).max)
 
-    def scalar(self, value: ArrayLike) -> Array:
+    def scalar(self, value: ArrayLike | tuple[float, ...]) -> Array:
         return jnp.asarray(value, self.dtype)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import course, monitor
+from jaxcg.core.monitor import Sizes
 from jaxcg.core.solver import Solver
 from jaxcg.core.status import Status
 from jaxcg.linesearch import zoom
@@ -61,8 +62,8 @@ class State(NamedTuple):
     njev: Array
 
     @property
-    def sizes(self) -> monitor.Sizes:
-        return monitor.Sizes(self.here.value, self.gradient_size, self.x_size)
+    def sizes(self) -> Sizes:
+        return Sizes(self.here.value, self.gradient_size, self.x_size)
 
     @property
     def running(self) -> Array:
@@ -83,7 +84,7 @@ def init(solver: Solver, x: Vector, aux: Any = None, image: Any = None) -> State
         x_size=zero,
         course=course.unset(solver, x),
         search=zoom.begin(zero, zero, zero, zero),
-        monitor=monitor.begin(solver, monitor.Sizes(zero, zero, zero)),
+        monitor=monitor.begin(solver, Sizes(zero, zero, zero)),
         image_rate=image,
         phase=count(REFRESH),
         status=count(Status.RUNNING),

@@ -23,6 +23,11 @@ class Bar:
                 self._bar.set_postfix_str(f"fun={float(value):.7g}", refresh=False)
             self._bar.update(max(int(done) - self._bar.n, 0))
 
+    def finish(self, *_: object) -> None:
+        """Fill a bar that has a total, and close it."""
+        self.show(self._settings["total"])
+        self.close()
+
     def close(self, *_: object) -> None:
         with self._lock:
             if self._bar is not None:

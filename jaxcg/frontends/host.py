@@ -54,10 +54,8 @@ def solve(
     solver: Solver, x0: np.ndarray, value: Function, gradient: Function, callback: Callback | None
 ) -> Result:
     """Minimise over flat vectors. The functions return arrays of the dtype of `x0`."""
-    given_value, given_gradient, so_far = (
-        compiled(function, solver)
-        for function in (relay.given_value, relay.given_gradient, result_of)
-    )
+    given_value, so_far = compiled(relay.given_value, solver), compiled(result_of, solver)
+    given_gradient = compiled(relay.given_gradient, solver)
     request, nit = compiled(relay.begin, solver)(solver, x0), 0
     while int(request.state.status) == Status.RUNNING:
         x = np.asarray(request.point[0])

@@ -100,7 +100,7 @@ def _varied_leaves(
 
     def rebuild(varied: list[Array]) -> _Data:
         new = dict(zip(rates, varied, strict=True))
-        return structure.unflatten(new.get(at, leaf) for at, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, (new.get(at, leaf) for at, leaf in enumerate(leaves)))
 
     return [leaves[at] for at in rates], list(rates.values()), rebuild
 

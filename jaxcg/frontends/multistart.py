@@ -86,9 +86,9 @@ def multistart(
         elif traced:
             results = compiled(pool.solve, problem)(*data, lanes)
         else:
-            results = _solve_eagerly(*data, lanes, bar)
+            results = _solve_eagerly(data[0], starts, lanes, bar)
     if bar is not None:
-        jax.debug.callback(lambda _: bar.show(total) or bar.close(), results.nit)
+        jax.debug.callback(bar.finish, results.nit)
     found = compiled(collected, (results, starts))(results, data[1])
     if not has_tracers(problem):
         return found

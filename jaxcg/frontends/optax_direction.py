@@ -28,7 +28,7 @@ class ScaleByCGState(NamedTuple):
         solver: The rest, as a flat dictionary of arrays.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     prev_params: Any
     prev_grad: Any
     solver: dict[str, Array]
@@ -51,19 +51,22 @@ def scale_by_cg(
     def init(params: Any) -> ScaleByCGState:
         params = checked_params(params, "scale_by_cg")
         solver = solver_for(chosen, params, preconditioner)
-        unset = saved.flattened(course.unset(solver, solver.layout.blocks(params)))
-        zeros = (jax.tree.map(jnp.zeros_like, params) for _ in range(2))
-        return ScaleByCGState(count(0), *zeros, jax.tree.map(jnp.copy, unset))
+        return compiled(_init, solver)(solver, params)
 
     def update(updates: Any, state: ScaleByCGState, params: Any = None) -> tuple[Any, Any]:
         params = checked_params(params, "scale_by_cg")
-        solver = solver_for(chosen, params, preconditioner)
-        saved.check_version(state.solver)
+        solver = solver_for(chosen, params, preconditioner, state.solver)
         return compiled(_update, solver)(
             solver, matching(updates, params, "updates"), state, params
         )
 
     return optax.GradientTransformation(init, update)
+
+
+def _init(solver: Solver, params: Any) -> ScaleByCGState:
+    unset = {"course": course.unset(solver, solver.layout.blocks(params))}
+    zeros = jax.tree.map(jnp.zeros_like, params)
+    return ScaleByCGState(count(0), zeros, zeros, saved.flattened(unset))
 
 
 def _update(
@@ -72,7 +75,7 @@ def _update(
     layout, dtype = solver.layout, solver.dtype
     x, x0 = layout.blocks(params), layout.blocks(state.prev_params)
     g, g0 = (layout.gradient_blocks(conjugated(tree)) for tree in (updates, state.prev_grad))
-    old = saved.filled(course.unset(solver, x), state.solver)
+    old = saved.filled({"course": course.unset(solver, x)}, state.solver)["course"]
     move, d = vectors.subtract(vectors.widened(x), vectors.widened(x0)), old.direction
     step = jnp.maximum(divide(vectors.dot(move, d, dtype), vectors.dot(d, d, dtype)), 0)
     if solver.learns:
@@ -85,6 +88,6 @@ def _update(
     new = course.turned(solver, old, turn, x, layout.largest(g, dtype))
     direction = vectors.scale(solver.scalar(-1) if solver.learns else -new.unit, new.direction)
     new_state = ScaleByCGState(
-        optax.safe_increment(state.count), params, updates, saved.flattened(new)
+        optax.safe_increment(state.count), params, updates, saved.flattened({"course": new})
     )
     return layout.tree(direction), new_state

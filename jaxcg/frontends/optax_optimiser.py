@@ -43,7 +43,7 @@ class NonlinearCGState(NamedTuple):
         solver: The rest, as a flat dictionary of arrays.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     status: Array
     value: Array
     grad: Any
@@ -111,8 +111,7 @@ def nonlinear_cg(
             return output
 
         prepared = objectives.prepare(loss, params, (), None, False, may_split=False)
-        solver = solver_for(chosen, params, preconditioner, prepared.value.dtype)
-        saved.check_version(state.solver)
+        solver = solver_for(chosen, params, preconditioner, state.solver, prepared.value.dtype)
         here = as_value(value), matching(grad, params, "grad"), matching(updates, params, "updates")
         data = lax.stop_gradient((solver, prepared.objective, state, params, *here))
         return compiled(_update, data[:2])(*data)
@@ -168,7 +167,7 @@ def _update(
         num_linesearch_steps=end.nfev,
         solver=saved.flattened(kept) | {"fingerprint": data + fingerprint(vectors.add(x, move))},
     )
+    # Flax may hand over a state whose trees differ in their node types from the parameters.
     leaves = zip(jax.tree.leaves(new), jax.tree.leaves(state), strict=True)
-    return layout.tree(move), jax.tree.structure(state).unflatten(
-        a.astype(b.dtype) for a, b in leaves
-    )
+    alike = [leaf.astype(old.dtype) for leaf, old in leaves]
+    return layout.tree(move), jax.tree.unflatten(jax.tree.structure(state), alike)

@@ -92,7 +92,7 @@ def scipy_method(
         return bool(interrupted)
 
     watcher, extra_evaluations = watch if callback or return_all else None, 0
-    with jax.enable_x64(x0.dtype == np.float64 or jax.config.jax_enable_x64):
+    with jax.enable_x64(x0.dtype == np.float64 or jax.enable_x64.value):
         method = _with_settings(method, x0, {"c1": c1, "c2": c2, "norm": norm})
         if jac is None and _is_differentiable(fun, x0, args):
             options = {"tol": tol, "maxiter": maxiter, "bounds": bounds, "callback": watcher}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import choose, divide
+from jaxcg.numerics.scalars import divide
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners import dense, diagonal, pairs
 
@@ -61,7 +61,8 @@ def learn(
         known = known._replace(diagonal=[jnp.where(forget, 1, block) for block in fitted])
     if known.factor is not None:
         factor = divide(1, vectors.dot(y, fixed(y), dtype))
-        known = known._replace(factor=choose(factor > 0, factor, choose(forget, 1, known.factor)))
+        fallback = jnp.where(forget, 1, known.factor)
+        known = known._replace(factor=jnp.where(factor > 0, factor, fallback))
     if known.pairs is not None:
         known = known._replace(pairs=pairs.stored(known.pairs, s, y, usable, first, forget))
     return known

@@ -22,7 +22,7 @@ def compiled(
     if is_staging():
         return function
     # `jax_debug_nans` repeats a call that returns NaN, so it needs the arguments again.
-    donate = None if jax.config.jax_debug_nans else donate
+    donate = None if jax.debug_nans.value else donate
     return _jitted(function, jax.tree.structure(structure), donate)
 
 

@@ -51,7 +51,11 @@ class Program:
 
         def literal(atom: Literal, liftable: bool) -> int:
             # XLA simplifies around zeros, and they seldom stand for a setting.
-            if liftable and jnp.issubdtype(atom.aval.dtype, jnp.inexact) and np.any(atom.val):
+            if (
+                liftable
+                and jnp.issubdtype(jnp.result_type(atom.val), jnp.inexact)
+                and np.any(atom.val)
+            ):
                 return datum(atom.val, atom.aval)
             self._literals[new_slot()] = atom.val
             parts.append(keys.of(atom))

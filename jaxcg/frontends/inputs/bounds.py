@@ -39,7 +39,7 @@ def from_pairs(pairs: Any) -> tuple[list[Any], list[Any]]:
 
 def _sides(bounds: Any, x: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return tuple(np.squeeze(s) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))  # type: ignore[return-value]
+        return tuple(np.squeeze(s) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))
     is_sequence = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) > 0
     if is_sequence and hasattr(x, "shape") and len(bounds) == x.size and all(map(_is_pair, bounds)):
         if x.size != 2:
@@ -79,6 +79,7 @@ def _spread(side: Any, x: Any, open_end: float) -> Iterator[Any]:
     elif side is None or np.isscalar(side) or hasattr(side, "shape"):
         yield from (_as_array(side, leaf, open_end) for leaf in jax.tree.leaves(x))
     elif x is not None:
+        structure: Any
         children, structure = jax.tree.flatten(x, is_leaf=lambda node: node is not x)
         try:
             parts = structure.flatten_up_to(side)

@@ -29,7 +29,9 @@ def trace_with_args(
 
     def with_numbers(*given: Any) -> Any:
         replaced = dict(zip(numeric, given[len(arguments) :], strict=True))
-        rebuilt = structure.unflatten(replaced.get(at, leaf) for at, leaf in enumerate(leaves))
+        rebuilt = jax.tree.unflatten(
+            structure, (replaced.get(at, leaf) for at, leaf in enumerate(leaves))
+        )
         return function(*given[: len(arguments)], *rebuilt)
 
     if numeric:

@@ -50,10 +50,10 @@ def prepare(
             output, gradient = as_pair(fun(x, *args), "jac=True", expected)
             return with_aux(output), matching(gradient, x, "The gradient that fun returned")
 
-        traced, (types, _) = trace_with_args(both, "the objective", x, args=args)
-        return Prepared(Plain(None, traced), *types, traced)
+        traced, ((value_type, aux), _) = trace_with_args(both, "the objective", x, args=args)
+        return Prepared(Plain(None, traced), value_type, aux, traced)
 
-    value, types = trace_with_args(
+    value, (value_type, aux) = trace_with_args(
         lambda x, *args: with_aux(fun(x, *args)), "the objective", x, args=args
     )
     objective: Objective
@@ -75,7 +75,7 @@ def prepare(
     if isinstance(fun, Composite):
         split = _split(fun.linear, lambda *given: with_aux(fun.loss(*given)), x, args)
         objective = split if may_split and not jac else objective
-    return Prepared(objective, *types, value)
+    return Prepared(objective, value_type, aux, value)
 
 
 def _paired(value: Traced, gradient: Traced, x: Any) -> tuple[Any, Any]:

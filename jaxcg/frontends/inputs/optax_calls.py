@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core import auto
+from jaxcg.core import auto, saved
 from jaxcg.core.layout import Layout
 from jaxcg.core.method import Method
 from jaxcg.core.solver import Solver
@@ -34,10 +34,18 @@ def checked_params(params: Any, who: str) -> Any:
 
 
 def solver_for(
-    method: Method | None, params: Any, preconditioner: Preconditioner, value_dtype: Any = None
+    method: Method | None,
+    params: Any,
+    preconditioner: Preconditioner,
+    earlier: dict[str, Any] | None = None,
+    value_dtype: Any = None,
 ) -> Solver:
     """The solver, which must not depend on the objective or the devices: `init` sees neither."""
     layout = Layout.of(params, pack=False)
+    if earlier is not None:
+        saved.check_version(earlier)
+        # A saved state keeps the meaning that "auto" had when it was made.
+        method = method or auto.with_memory(saved.memory_of(earlier))
     method = method or auto.with_memory(auto.memory_for(layout, preconditioner is None))
     return Solver.of(
         method,

@@ -53,6 +53,7 @@ def may_pack(x: Any) -> bool:
 
 def matching(tree: Any, x: Any, what: str) -> Any:
     """`tree` in the dtypes of `x`, or an error if its structure or shapes differ."""
+    structure: Any
     leaves, structure = jax.tree.flatten(x)
     try:
         parts = [jnp.asarray(part) for part in structure.flatten_up_to(tree)]

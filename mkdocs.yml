@@ -1,0 +1,43 @@
+site_name: jaxcg
+site_description: Nonlinear conjugate gradient minimisation for JAX
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.superfences
+  - tables
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Use:
+      - index.md
+      - choosing.md
+      - optax.md
+      - multistart.md
+      - bounds.md
+      - derivatives.md
+      - scale.md
+      - migrating.md
+      - troubleshooting.md
+  - Look up:
+      - reference.md
+      - stopping.md
+      - methods.md
+      - saved-state.md
+  - Evidence:
+      - benchmarks.md
+      - papers.md
+  - architecture.md

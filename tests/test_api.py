@@ -1,0 +1,66 @@
+"""Every public name and signature. A released one may gain options, and may never lose any."""
+
+import dataclasses
+import inspect
+
+import jaxcg
+from jaxcg.frontends.ends import Minimum, MultiResult
+
+SHARED = (
+    "method='auto', jac=None, has_aux=False, tol=None, maxiter=10000, maxfev=None, bounds=None, "
+    "preconditioner=None, stop=None, callback=None, history=False, progress=False"
+)
+SIGNATURES = {
+    jaxcg.minimize: f"(fun, x0, args=(), *, {SHARED}, resume=None)",
+    jaxcg.multistart: f"(fun, starts, args=(), *, batch_size=None, {SHARED})",
+    jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None)",
+    jaxcg.scale_by_cg: "(method='auto', *, preconditioner=None)",
+    jaxcg.scipy_method: (
+        "(fun, x0, args=(), *, jac=None, bounds=None, constraints=(), callback=None, "
+        "method='auto', tol=None, gtol=None, norm=None, maxiter=None, c1=None, c2=None, eps=None, "
+        "finite_diff_rel_step=None, return_all=False, disp=False, **unknown)"
+    ),
+    jaxcg.Composite: "(linear, loss)",
+    jaxcg.Method: (
+        "(rule='hhsfr', *, c1=0.0001, c2=None, restart='powell', memory=0, diagonal=None, "
+        "line_search='approximate', first_step='auto', step_range=None, norm=inf, tol=None)"
+    ),
+    jaxcg.Method.published: "(name, *, rule=None)",
+    jaxcg.Products: "(gg, gy, gd, g0g0, g0d, dy, yy, dd, step, c2)",
+    jaxcg.Result: "(x, fun, jac, aux, success, status, nit, nfev, njev, history=None, state=None)",
+    jaxcg.History: "(fun, grad_norm, step, beta, restart, length, x=None)",
+    jaxcg.plot.history: "(results, *, labels=None, quantity='grad_norm', ax=None)",
+    jaxcg.plot.profile: "(costs, *, ax=None)",
+    MultiResult.minima: "(self, *, by='x', tol=None)",
+    Minimum: "(x, fun, count)",
+}
+
+
+def test_names():
+    assert " ".join(jaxcg.__all__) == (
+        "METHODS Composite History Method Products Result Status minimize multistart nonlinear_cg "
+        "plot scale_by_cg scipy_method"
+    )
+    assert jaxcg.plot.__all__ == ["history", "profile"]
+    assert [field.name for field in dataclasses.fields(MultiResult)][:2] == ["best", "results"]
+
+
+def test_signatures():
+    for function, expected in SIGNATURES.items():
+        parameters = inspect.signature(function).parameters.values()
+        bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+        assert str(bare) == expected
+
+
+def test_methods():
+    assert " ".join(jaxcg.METHODS) == (
+        "auto hhsfr ccomb ccomb-printed hlscd hlscd-m1 hlscd-m2 hlscd-m3 hlscd-m4 fr prp prp+ hs "
+        "hs+ dy cd ls ts hus gn hdy hdyz lscdmax hz dk"
+    )
+
+
+def test_status_codes():
+    assert " ".join(f"{status.name}={status.value}" for status in jaxcg.Status) == (
+        "RUNNING=-1 CONVERGED=0 PRECISION_LIMIT=1 MAX_ITERATIONS=2 MAX_EVALUATIONS=3 "
+        "LINE_SEARCH_FAILED=4 NON_FINITE=5 UNBOUNDED=6 STOPPED=7"
+    )
