@@ -33,7 +33,6 @@ ROUNDINGS = 4
 _optimistix = partial(compiled.optimistix_minimise, tol=1e-5)
 SOLVERS = {
     "auto": ours.named("auto", tol=None),
-    "hhsfr": ours.named("hhsfr", tol=None),
     "optax-lbfgs": Solver("optax.lbfgs", partial(compiled.optax_lbfgs, tol=1e-3, norm=2)),
     "optimistix-lbfgs": Solver("Optimistix LBFGS", partial(_optimistix, method="LBFGS")),
 }

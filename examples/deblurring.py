@@ -19,7 +19,7 @@ import jaxcg
 SIDE = 256
 BLUR_WIDTH = 2.0
 NOISE = 0.005
-PENALTY = 5e-4
+PENALTY = 2e-3
 
 
 def blur(image: Array, *_: Array) -> Array:

@@ -193,3 +193,26 @@ def test_a_tiny_entry_of_the_start_is_not_taken_for_its_scale(tiny, dtype):
         result = jaxcg.minimize(altered_rosenbrock, dtype(start), tuple(dtype([1, 1, 0])))
         assert result.success
         np.testing.assert_allclose(result.x, 1, atol=1e-3)
+
+
+def test_a_first_trial_far_out_on_a_high_plateau_is_cut_back():
+    t = np.arange(100, 800, 100, dtype=np.float32)
+    observed = 240 * (1 - np.exp(-5e-4 * t))
+
+    def misfit(b):
+        return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * t)) - observed) ** 2)
+
+    start = np.float32([500, 1e-4])
+    assert jaxcg.minimize(misfit, start, method="hhsfr", maxiter=1).fun < misfit(start) / 100
+
+
+def test_fits_too_ill_conditioned_for_float32_seldom_pass_for_successes():
+    # The Hessians' condition numbers are above 1e10. The test for that is an estimate, not a proof.
+    statuses = []
+    for width in np.linspace(1, 1.8, 9):
+        t = np.linspace(-width, width, 35)
+        data = np.float32(np.vander(t**2, 8)), np.float32(10 * np.cos(3 * t) + 5 * np.abs(t))
+        start = np.ones(8, np.float32)
+        result = jaxcg.minimize(lambda c, a, b: jnp.sum((a @ c - b) ** 2), start, data)
+        statuses.append(int(result.status))
+    assert statuses.count(Status.PRECISION_LIMIT) >= 7

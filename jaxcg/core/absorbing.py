@@ -29,6 +29,8 @@ def absorb(solver: Solver, old: State, x: Vector, new: Evaluation) -> tuple[Stat
     step, sizes = aiming.trial_step(old), measure(solver, x, new)
     finite = jnp.isfinite(sizes.value) & jnp.isfinite(sizes.gradient) & jnp.isfinite(sizes.x)
     search, verdict, slope = _judge(solver, old, x, new, finite)
+    if solver.method.line_search == "approximate" and solver.method.norm != 2:
+        verdict = _by_gradient(solver, old, sizes, search, verdict)
 
     advanced = searching & (verdict.accepted | verdict.at_max_step)
     moved = once(finite & (advanced | (settling & (step > 0))))
@@ -92,6 +94,17 @@ def _judge(
     slope = vectors.dot(gradient, direction, solver.dtype)
     value = jnp.where(finite, new.value, jnp.inf)
     return *zoom.advance(state.search, value, slope, wanted, linear), slope
+
+
+def _by_gradient(
+    solver: Solver, old: State, at: monitor.Sizes, search: zoom.Search, verdict: zoom.Verdict
+) -> zoom.Verdict:
+    """Near `tol`, values and slopes may both be rounding. The gradient's size then decides."""
+    level = jnp.abs(at.value - old.here.value) <= search.noise
+    nearer = (search.trials > 2) & (old.gradient_size < 1000 * solver.tol)
+    nearer &= at.gradient < monitor.GRADIENT_GAIN * old.gradient_size
+    better = level & (at.value <= old.monitor.start_value) & (nearer | (at.gradient < solver.tol))
+    return verdict._replace(accepted=verdict.accepted | better, failed=verdict.failed & ~better)
 
 
 def _watch(solver: Solver, old: State, state: State, peak: Array, ended: Array) -> monitor.Monitor:

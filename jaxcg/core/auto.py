@@ -21,7 +21,7 @@ def memory_for(
     if may_be_full and layout.size <= _SMALL:
         return "full"
     if layout.size <= _LARGE:
-        return min(max(_LARGE // layout.size, _USUAL_PAIRS), _MOST_PAIRS, 2 * layout.size + 2)
+        return min(max(2 * _LARGE // layout.size, _USUAL_PAIRS), _MOST_PAIRS, 2 * layout.size + 2)
     if operations is not None and operations() < _COSTLY * layout.size:
         return 0
     affordable = min(BUDGET // (2 * layout.nbytes), _USUAL_PAIRS)

@@ -13,7 +13,7 @@ from jaxcg.numerics.vectors import Vector
 
 _ROUNDINGS = 4
 _FLAT_SEARCHES = 4
-_GRADIENT_GAIN = 0.7
+GRADIENT_GAIN = 0.7
 _PATIENCE = 20
 _FAILURE_WEIGHT = 4
 _HIDDEN_SHARE = 1e-3
@@ -82,7 +82,7 @@ def after_search(
 ) -> Monitor:
     """Record where a search ended, and whether the solve should give up."""
     fell = at.value < monitor.marked_value - _ROUNDINGS * solver.value_eps * jnp.abs(at.value)
-    progress = fell | (at.gradient < _GRADIENT_GAIN * monitor.marked_gradient)
+    progress = fell | (at.gradient < GRADIENT_GAIN * monitor.marked_gradient)
     idle = jnp.where(progress, 0, monitor.idle + count(jnp.where(failed, _FAILURE_WEIGHT, 1)))
     failures = jnp.where(failed, monitor.failures + 1, 0)
     stall = first_match(

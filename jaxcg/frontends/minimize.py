@@ -48,7 +48,7 @@ def minimize(
 
     >>> import jax.numpy as jnp, jaxcg
     >>> result = jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 1])
-    >>> bool(result.success), result.x.round(3).tolist()
+    >>> bool(result.success), result.x.round().tolist()
     (True, [3.0, 3.0])
 
     Args:

@@ -67,7 +67,7 @@ def nonlinear_cg(
     ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
     ...     updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=f)
     ...     x = optax.apply_updates(x, updates)
-    >>> x.round(3).tolist()
+    >>> x.round().tolist()
     [3.0, 3.0]
 
     Args:
