@@ -39,7 +39,6 @@ def test_parameters_stay_sharded_and_reductions_do_not_grow_with_the_leaves(spli
         program = jax.jit(lambda x: jaxcg.minimize(bowl, x, method=method)).lower(start).compile()
         assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
         counts.append(len(re.findall(r" all-reduce(-start)?\(", program.as_text())))
-    print(counts)
     assert counts[0] == counts[1] <= 12
     result = program(start)
     assert result.success

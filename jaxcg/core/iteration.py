@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import aiming, monitor, step
-from jaxcg.core.absorbing import gradient_norm, measure
+from jaxcg.core.absorbing import measure
 from jaxcg.core.course import Course, Turn
+from jaxcg.core.deciding import gradient_norm
 from jaxcg.core.objective import Objective
 from jaxcg.core.solver import Solver
 from jaxcg.core.state import REFRESH, SEARCH, Evaluation, State, init
