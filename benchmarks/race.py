@@ -143,10 +143,10 @@ def _draw_heat(axes: Axes, heat: Heat, rivals: Sequence[str]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = speed_report.command_line(__doc__, repeats=5)
+    parser = speed_report.command_line(__doc__, repeats=3)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--solvers", nargs="+", choices=ENTRANTS, default=list(ENTRANTS))
-    parser.add_argument("--time-limit", type=float, default=8.0, help="seconds for a slow peer")
+    parser.add_argument("--time-limit", type=float, default=4.0, help="seconds for a slow peer")
     options = parser.parse_args(arguments)
     names = [name for name in ENTRANTS if name == BASELINE or name in options.solvers]
     race = {}
