@@ -46,10 +46,11 @@ def minimize(
     It works eagerly and under `jit`, `vmap` and `grad`. A numerical failure never raises: the
     result holds the best finite point and the reason.
 
-    >>> import jax.numpy as jnp, jaxcg
-    >>> result = jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 1])
-    >>> bool(result.success), result.x.round().tolist()
-    (True, [3.0, 3.0])
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> result = jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 1])
+        >>> bool(result.success), result.x.round().tolist()
+        (True, [3.0, 3.0])
 
     Args:
         fun: `fun(x, *args)`, written in JAX, which returns a real scalar.

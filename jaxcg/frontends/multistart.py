@@ -50,10 +50,12 @@ def multistart(
 ) -> MultiResult:
     """Minimise from many starts. The other options are those of `minimize`, for each start.
 
-    >>> import jax.numpy as jnp, jaxcg
-    >>> found = jaxcg.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, jnp.linspace(-1.4, 1.4, 8))
-    >>> [(round(float(minimum.x), 2), minimum.count) for minimum in found.minima()]
-    [(-1.01, 4), (0.99, 4)]
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> starts = jnp.linspace(-1.4, 1.4, 8)
+        >>> found = jaxcg.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, starts)
+        >>> [(round(float(minimum.x), 2), minimum.count) for minimum in found.minima()]
+        [(-1.01, 4), (0.99, 4)]
 
     Args:
         starts: A pytree like `x0`, whose leaves have a leading axis of starts.

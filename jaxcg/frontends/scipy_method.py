@@ -62,10 +62,11 @@ def scipy_method(
     that JAX can trace is differentiated and compiled, and any other gets central differences.
     The options are those of SciPy's CG, and `method`, which is as for `jaxcg.minimize`.
 
-    >>> import jaxcg, scipy.optimize as so
-    >>> result = so.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method=jaxcg.scipy_method)
-    >>> result.success, result.x.round(8).tolist()
-    (True, [1.0, 1.0])
+    Examples:
+        >>> import jaxcg, scipy.optimize as so
+        >>> result = so.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method=jaxcg.scipy_method)
+        >>> result.success, result.x.round(8).tolist()
+        (True, [1.0, 1.0])
 
     Returns:
         A `scipy.optimize.OptimizeResult`, with the status codes of SciPy's CG.
