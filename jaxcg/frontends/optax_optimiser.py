@@ -62,11 +62,11 @@ def nonlinear_cg(
     Examples:
         >>> import jax.numpy as jnp, jaxcg, optax
         >>> f = lambda x: jnp.sum((x - 3) ** 2)
-        >>> optimiser, x = jaxcg.nonlinear_cg("hhsfr"), jnp.zeros(2)
-        >>> state = optimiser.init(x)
+        >>> solver, x = jaxcg.nonlinear_cg("hhsfr"), jnp.zeros(2)
+        >>> state = solver.init(x)
         >>> for _ in range(3):
         ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
-        ...     updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        ...     updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=f)
         ...     x = optax.apply_updates(x, updates)
         >>> x.round().tolist()
         [3.0, 3.0]
