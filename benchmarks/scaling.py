@@ -72,9 +72,9 @@ def _memory_budget() -> float:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = speed_report.command_line(__doc__, repeats=5)
+    parser = speed_report.command_line(__doc__, repeats=3)
     parser.add_argument("--sizes", nargs="*", type=float, default=[1e5, 1e6, 1e7, 1e8])
-    parser.add_argument("--leaves", nargs="*", type=int, default=[50, 500], help="of each pytree")
+    parser.add_argument("--leaves", nargs="*", type=int, default=[500], help="of each pytree")
     parser.add_argument("--leaf-size", type=int, default=2000)
     options = parser.parse_args(arguments)
     shapes = [(int(size), 1) for size in options.sizes]

@@ -101,7 +101,7 @@ def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None)
     if is_staging() and tol is not None:
         to_floor = None
     if not has_tracers(tol):
-        tol = np.asarray(0 if tol is None else tol, float)
+        tol = 0.0 if tol is None else float(tol)
     maxiter, maxfev = _as_budget(maxiter, "maxiter", 0), _as_budget(maxfev, "maxfev", 1)
     if resume is not None:
         maxiter, maxfev = maxiter + resume.nit, maxfev + resume.nfev
