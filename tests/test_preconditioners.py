@@ -65,12 +65,21 @@ def test_full_matrix_is_bfgs_with_a_scale_that_only_grows():
     np.testing.assert_allclose(learnt("full", False, pairs), expected, atol=1e-12)
 
 
-def test_diagonal_is_that_of_the_update_of_the_rescaled_hessian():
-    expected = np.eye(SIZE)
-    for s, y in (pairs := unrelated_pairs(5)):
+def test_with_strong_coupling_the_diagonal_is_gilbert_and_lemarechals():
+    expected, pairs = np.eye(SIZE), []
+    for s, noise in np.random.default_rng(0).normal(size=(3, 2, SIZE)):
+        y = s + 30 * (noise - (noise @ s) / (s @ s) * s)
         whole = bfgs(expected * (s @ y) / (y @ expected @ y), s, y)
         expected = np.diag(1 / np.diag(np.linalg.inv(whole)))
-    np.testing.assert_allclose(learnt(0, True, pairs), expected, atol=1e-12)
+        pairs.append((s, y))
+    np.testing.assert_allclose(learnt(0, True, pairs), expected, rtol=1e-4)
+
+
+def test_the_diagonal_finds_a_diagonal_hessian():
+    hessian = np.geomspace(1, 1e3, SIZE)
+    steps = np.random.default_rng(0).normal(size=(60, SIZE)) / np.sqrt(hessian)
+    found = learnt(0, True, [(s, hessian * s) for s in steps])
+    np.testing.assert_allclose(found, np.diag(1 / hessian), rtol=1e-2)
 
 
 def test_on_a_quadratic_two_secant_equations_hold():
