@@ -122,3 +122,14 @@ def test_basinhopping_does_not_recompile(xp, compilations):
     assert not compilations
     # The answer that SciPy's documentation gives.
     assert found.x[0] == pytest.approx(-0.1951, abs=1e-4)
+
+
+def test_differences_keep_the_tolerance_of_the_method():
+    result = optimize.minimize(
+        lambda x: float(np.sum((x - 1) ** 4)),
+        [0.3, 3.0],
+        method=jaxcg.scipy_method,
+        options={"method": jaxcg.Method(tol=1e-9)},
+    )
+    assert result.success
+    assert np.abs(4 * (result.x - 1) ** 3).max() <= 1e-9

@@ -25,7 +25,7 @@ def absorb(solver: Solver, old: State, x: Vector, new: Evaluation) -> tuple[Stat
     """Take in the evaluation at `trial_point`. A solve that has stopped stays as it is."""
     refreshing, searching, settling = map(old.doing, (REFRESH, SEARCH, SETTLE))
     step, sizes = aiming.trial_step(old), measure(solver, x, new)
-    finite = jnp.isfinite(sizes.value) & jnp.isfinite(sizes.gradient) & jnp.isfinite(sizes.x)
+    finite = sizes.finite
     search, verdict, slope = _judge(solver, old, x, new, finite)
     if solver.method.line_search == "approximate" and solver.method.norm != 2:
         verdict = _by_gradient(solver, old, sizes, search, verdict)

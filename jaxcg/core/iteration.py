@@ -47,6 +47,15 @@ class Given(NamedTuple):
     disturbed: Array
 
 
+class _Progress(NamedTuple):
+    """An iteration under way. The last three fields are those of its next `Turn`."""
+
+    state: State
+    due: Array
+    step: Array
+    stiffening: Array
+
+
 def nothing_kept(solver: Solver, x: Vector) -> Kept:
     blank, zero = init(solver, x), solver.scalar(0)
     return Kept(
@@ -60,24 +69,25 @@ def iterate(
     """Run until x moves or the solve stops."""
     unaltered = list(map(jnp.equal, given.steer, given.at.gradient))
 
-    def trip(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
-        state, due, length, stiffening = carry
-        going, gradient = goes_on(carry), state.here.gradient
-        state = state._replace(status=jnp.where(going, state.status, Status.STOPPED.value))
-        forget = state.monitor.failures > 0
-        last = Turn(due & going, forget, length, None, gradient, kept.change, stiffening)
-        steer = list(map(jnp.where, unaltered, gradient, given.steer))
-        state, last = step.trial(solver, objective, aiming.turn(solver, state, last, steer))
-        state = state._replace(status=jnp.where(going, state.status, carry[0].status))
-        # The kept step serves the first turn, which may have to wait for a fresh gradient.
-        keep = ~going | (carry[0].doing(REFRESH) & (state.nfev == 1))
-        return state, last.due, *choose(keep, (length, stiffening), (last.step, last.stiffening))
+    def goes_on(now: _Progress) -> Array:
+        return now.state.running & (now.state.nit == kept.nit)
 
-    def goes_on(carry: tuple[State, Array, Array, Array]) -> Array:
-        return carry[0].running & (carry[0].nit == kept.nit)
+    def trip(now: _Progress) -> _Progress:
+        going, gradient = goes_on(now), now.state.here.gradient
+        # A vmapped lane that has moved waits for the others, and only a stopped solve holds still.
+        held = now.state._replace(status=jnp.where(going, now.state.status, Status.STOPPED.value))
+        forget = held.monitor.failures > 0
+        last = Turn(now.due & going, forget, now.step, None, gradient, kept.change, now.stiffening)
+        steer = list(map(jnp.where, unaltered, gradient, given.steer))
+        state, last = step.trial(solver, objective, aiming.turn(solver, held, last, steer))
+        state = state._replace(status=jnp.where(going, state.status, now.state.status))
+        # The kept step serves the first turn, which may have to wait for a fresh gradient.
+        keep = ~going | (now.state.doing(REFRESH) & (state.nfev == 1))
+        last_step = choose(keep, (now.step, now.stiffening), (last.step, last.stiffening))
+        return _Progress(state, last.due, *last_step)
 
     start = _taken_up(solver, kept, status, x, given)
-    first = start, start.phase != REFRESH, kept.step, kept.stiffening
+    first = _Progress(start, start.phase != REFRESH, kept.step, kept.stiffening)
     end, _, length, stiffening = repeat(objective, first, goes_on, trip)
     moved = end.nit > kept.nit
     # Both ends of y come from one objective, so it stays true if the next is another.
@@ -91,7 +101,6 @@ def iterate(
 
 def _taken_up(solver: Solver, kept: Kept, status: Array, x: Vector, given: Given) -> State:
     at, sizes = given.at, measure(solver, x, given.at)
-    finite = jnp.isfinite(sizes.value) & jnp.isfinite(sizes.gradient) & jnp.isfinite(sizes.x)
     doubt = monitor.noise_limit(solver, kept.monitor, at.value) + solver.eps * jnp.abs(at.value)
     anew = given.disturbed | ~(jnp.abs(at.value - given.expected_value) <= doubt)
     phase = count(first_match((anew & at.stale, REFRESH), (anew, SEARCH), otherwise=kept.phase))
@@ -105,7 +114,7 @@ def _taken_up(solver: Solver, kept: Kept, status: Array, x: Vector, given: Given
         nit=kept.nit,
     )
     status = first_match(
-        (~finite, Status.NON_FINITE.value),
+        (~sizes.finite, Status.NON_FINITE.value),
         (~anew, status),
         ((phase == SEARCH) & (gradient_norm(solver, state) <= solver.tol), Status.CONVERGED.value),
         otherwise=Status.RUNNING.value,

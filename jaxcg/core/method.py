@@ -109,6 +109,11 @@ def wolfe_constants(method: Method) -> tuple[float, float]:
     return method.c1, default if method.c2 is None else method.c2
 
 
+def tolerance(method: Method | None, tol: Any) -> Any:
+    """The `tol` of a call, or failing that its method's."""
+    return method.tol if tol is None and method is not None else tol
+
+
 def named(method: str | Method) -> Method | None:
     """The method that the user means, or `None` for `"auto"`."""
     if isinstance(method, Method):

@@ -26,6 +26,10 @@ class Sizes(NamedTuple):
     gradient: Array
     x: Array
 
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient) & jnp.isfinite(self.x)
+
 
 class Monitor(NamedTuple):
     """The record of progress.

@@ -1,5 +1,6 @@
 """Progress bars."""
 
+import contextlib
 import threading
 from typing import Any
 
@@ -33,3 +34,7 @@ class Bar:
             if self._bar is not None:
                 self._bar.close()
                 self._bar = None
+
+
+def closed_on_exit(bar: Bar | None) -> contextlib.AbstractContextManager[object]:
+    return contextlib.nullcontext() if bar is None else contextlib.closing(bar)

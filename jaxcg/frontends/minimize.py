@@ -13,7 +13,7 @@ from jaxcg.core.method import Method
 from jaxcg.core.result import Result, result_of
 from jaxcg.core.solver import UNLIMITED
 from jaxcg.core.status import Status
-from jaxcg.display.progress import Bar
+from jaxcg.display.progress import Bar, closed_on_exit
 from jaxcg.frontends import driving, implicit
 from jaxcg.frontends.inputs.functions import explained
 from jaxcg.frontends.inputs.parameters import as_parameters, matching, may_pack
@@ -89,11 +89,8 @@ def minimize(
     with explained("the objective's gradient"):
         if is_staging() or has_tracers((problem, x0, resume)):
             return _solve_traced(problem, x0, resume, callback, bar)
-        try:
+        with closed_on_exit(bar):
             return _solve_eagerly(driving.on_device(problem), x0, resume, callback, bar)
-        finally:
-            if bar is not None:
-                bar.close()
 
 
 def _solve_traced(

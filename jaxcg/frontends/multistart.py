@@ -15,7 +15,7 @@ from jaxcg.core import pool
 from jaxcg.core.loop import Problem
 from jaxcg.core.method import Method
 from jaxcg.core.result import Result
-from jaxcg.display.progress import Bar
+from jaxcg.display.progress import Bar, closed_on_exit
 from jaxcg.frontends import driving, implicit
 from jaxcg.frontends.ends import MultiResult, collected
 from jaxcg.frontends.inputs.functions import explained
@@ -77,19 +77,19 @@ def multistart(
         problem, observer=driving.observer(driving.checked(callback), None)
     )
     bar = Bar("start", total) if progress else None
-    lanes = np.zeros(min(batch_size or _default_lanes(problem), total), bool)
     shards = 1 if may_pack(starts) else math.gcd(total, jax.device_count())
+    lanes = np.zeros(_lane_count(problem, total, shards, batch_size), bool)
     traced = is_staging() or has_tracers((problem, starts))
     data = lax.stop_gradient((problem, starts)) if traced else (driving.on_device(problem), starts)
     with explained("the objective's gradient"):
         if shards > 1:
-            lanes = _sharded_lanes(total, shards, batch_size)
             results = compiled(pool.solve_in_batches, problem)(*data, lanes)
         elif traced:
             results = compiled(pool.solve, problem)(*data, lanes)
         else:
-            results = _solve_eagerly(data[0], starts, lanes, bar)
-    if bar is not None:
+            with closed_on_exit(bar):
+                results = _solve_eagerly(data[0], starts, lanes, bar)
+    if bar is not None and (traced or shards > 1):
         jax.debug.callback(bar.finish, results.nit)
     found = compiled(collected, (results, starts))(results, data[1])
     if not has_tracers(problem):
@@ -119,10 +119,12 @@ def _default_lanes(problem: Problem) -> int:
     return max(min(most, _STATE_BUDGET // lane), 1)
 
 
-def _sharded_lanes(total: int, shards: int, batch_size: int | None) -> np.ndarray:
-    """The most lanes within `batch_size` that divide every shard's starts into equal batches."""
+def _lane_count(problem: Problem, total: int, shards: int, batch_size: int | None) -> int:
+    if shards == 1:
+        return min(batch_size or _default_lanes(problem), total)
+    # The most lanes within `batch_size` that divide every shard's starts into equal batches.
     own, most = total // shards, max((batch_size or total) // shards, 1)
-    return np.zeros(shards * next(n for n in range(min(own, most), 0, -1) if own % n == 0), bool)
+    return shards * next(n for n in range(min(own, most), 0, -1) if own % n == 0)
 
 
 def _solve_eagerly(problem: Problem, starts: Any, lanes: np.ndarray, bar: Bar | None) -> Result:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcg.core import auto
 from jaxcg.core.layout import Layout
-from jaxcg.core.method import Method, named
+from jaxcg.core.method import Method, named, tolerance
 from jaxcg.core.result import Result
 from jaxcg.core.solver import Solver
 from jaxcg.core.status import Status
@@ -80,7 +80,8 @@ def scipy_method(
     x0 = x0 if x0.dtype == np.float32 else x0.astype(np.float64, casting="same_kind")
     if bounds is not None and not isinstance(bounds, optimize.Bounds):
         bounds = optimize.Bounds(*_sides(bounds))
-    tol, maxiter = tol if gtol is None else gtol, 10_000 if maxiter is None else maxiter
+    tol = tolerance(named(method), tol if gtol is None else gtol)
+    maxiter = 10_000 if maxiter is None else maxiter
     iterates, interrupted = [x0], []
 
     def watch(result: Result) -> bool:
@@ -184,6 +185,6 @@ def _solve_on_host(
     method: str | Method, x0: np.ndarray, bounds: Any, tol: Any, maxiter: int, *functions: Any
 ) -> Result:
     chosen, layout = _resolved(method, x0), Layout.of(x0, False)
-    limits = as_limits(chosen.tol if tol is None else tol, maxiter, None)
+    limits = as_limits(tol, maxiter, None)
     solver = Solver.of(chosen, layout, x0.dtype, box=as_box(bounds, x0, layout), **limits)
     return host.solve(jax.device_put(solver), x0, *functions)

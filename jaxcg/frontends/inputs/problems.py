@@ -14,7 +14,7 @@ from jax import Array
 from jaxcg.core import auto, saved
 from jaxcg.core.layout import Layout
 from jaxcg.core.loop import Problem
-from jaxcg.core.method import Method, named
+from jaxcg.core.method import Method, named, tolerance
 from jaxcg.core.result import Result
 from jaxcg.core.solver import UNLIMITED, Solver
 from jaxcg.frontends.inputs import objectives
@@ -53,8 +53,7 @@ def as_problem(
 ) -> Problem:
     """Check everything, and trace the user's functions at `x`, which may be only its types."""
     method = named(options.method)
-    tol = method.tol if options.tol is None and method is not None else options.tol
-    limits = as_limits(tol, options.maxiter, options.maxfev, resume)
+    limits = as_limits(tolerance(method, options.tol), options.maxiter, options.maxfev, resume)
     earlier = None if resume is None else resume.state
     if earlier is not None:
         saved.check_version(earlier)
