@@ -177,3 +177,21 @@ def test_search_with_a_tiny_c2_finds_the_flat_minimum():
         maxiter=1,
     )
     assert float(result.x) == pytest.approx(0.99, abs=5e-3)
+
+
+def test_a_pytree_of_many_leaves_under_vmap_and_grad():
+    shapes = [(2, 3), (), (4,), (0,), (2, 3)] * 4
+    generator = np.random.default_rng(0)
+    targets = [generator.normal(size=(2, *shape)) for shape in shapes]
+
+    def solve(target):
+        def fun(x):
+            return sum(jnp.sum(jnp.cosh(leaf - 3 * t)) for leaf, t in zip(x, target, strict=True))
+
+        start = tuple(np.zeros(shape) for shape in shapes)
+        x = jaxcg.minimize(fun, start, method="hhsfr", tol=1e-9).x
+        return sum(jnp.sum(leaf**2) for leaf in x), list(x)
+
+    gradient, x = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(targets)
+    chex.assert_trees_all_close(x, [3 * t for t in targets], atol=1e-8)
+    chex.assert_trees_all_close(gradient, [18 * t for t in targets], atol=1e-7)

@@ -1,11 +1,14 @@
 """How the user's pytree maps to the solver's vector of real blocks."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
@@ -14,6 +17,7 @@ from jaxcg.numerics.vectors import Vector
 
 # Saved states hold blocks, so this size is part of their format.
 _SMALL_LEAF = 2**14
+_MANY_LEAVES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +93,8 @@ class Layout:
         for group, block in zip(self.groups, blocks, strict=True):
             dtype = self.dtypes[group[0]]
             if len(group) > 1:
-                parts = lax.split(block.astype(dtype), [math.prod(self.shapes[i]) for i in group])
+                cut = _cut_alike if len(group) >= _MANY_LEAVES else lax.split
+                parts = cut(block.astype(dtype), tuple(math.prod(self.shapes[i]) for i in group))
                 leaves |= {i: p.reshape(self.shapes[i]) for i, p in zip(group, parts, strict=True)}
             elif _is_complex(dtype):
                 leaves[group[0]] = lax.complex(block[0], block[1])
@@ -109,6 +114,28 @@ class Layout:
         complex_blocks = (_is_complex(self.dtypes[group[0]]) for group in self.groups)
         pairs = zip(v, complex_blocks, strict=True)
         return vectors.largest((jnp.hypot(*b) if both else b for b, both in pairs), dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _cut_alike(block: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """As `lax.split`, but parts of one size compile to one kernel.
+
+    XLA fuses each slice into the code that reads it, and then compiles that code again for every
+    offset. An offset that is hidden from it, in an array, stays an argument.
+    """
+    spans = [np.array(span, np.int32) for span in itertools.pairwise(np.cumsum([0, *sizes]))]
+    return [
+        lax.dynamic_slice(block, [span[0]], [size], allow_negative_indices=False)
+        for span, size in zip(lax.optimization_barrier(spans), sizes, strict=True)
+    ]
+
+
+@_cut_alike.defjvp
+def _cut_alike_jvp(
+    sizes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[list[Array], list[Array]]:
+    # The transpose of a split is one concatenation, where each slice would fill a whole block.
+    return _cut_alike(*primals, sizes), list(lax.split(*tangents, sizes))
 
 
 def conjugated(tree: Any) -> Any:
