@@ -78,12 +78,8 @@ def after_probe(solver: Solver, state: State, wanted: Array, step: Array, value:
     fitted = first_step.parabola_step(
         search.step, state.course.slope, step, rise, search.noise, deepest_cut
     )
-    return with_first_trial(solver, state, wanted, fitted)._replace(nfev=state.nfev + count(wanted))
-
-
-def with_first_trial(solver: Solver, state: State, wanted: Array, step: Array) -> State:
-    step = jnp.where(wanted, jnp.clip(step, *step_range(solver, state.course)), state.search.step)
-    return state._replace(search=state.search._replace(step=step))
+    first = jnp.where(wanted, jnp.clip(fitted, *step_range(solver, state.course)), search.step)
+    return state._replace(search=search._replace(step=first), nfev=state.nfev + count(wanted))
 
 
 def trial_step(state: State) -> Array:

@@ -26,11 +26,8 @@ class Objective(Protocol):
     def blanks(self, solver: Solver, x: Vector) -> tuple[Any, Any]:
         """Zeros of the types of `Evaluation.aux` and `Evaluation.image`."""
 
-    def refine(self, solver: Solver, state: State) -> State:
-        """Improve the first trial of a search, if one is opening."""
-
-    def evaluate(self, solver: Solver, state: State, x: Vector) -> Evaluation:
-        """The value and gradient at `x`, which is the state's trial point."""
+    def evaluate(self, solver: Solver, state: State) -> tuple[State, Vector, Evaluation]:
+        """The state with any opening trial improved, its trial point, and the objective there."""
 
 
 @jax.tree_util.register_dataclass
@@ -61,9 +58,15 @@ class Plain:
         function = self.value or (lambda tree: self.value_and_grad(tree)[0])
         return zeros_from(lambda x: function(solver.layout.tree(x))[1], x), None
 
-    def refine(self, solver: Solver, state: State) -> State:
-        if self.value is None or not solver.probes:
-            return state
+    def evaluate(self, solver: Solver, state: State) -> tuple[State, Vector, Evaluation]:
+        if self.value is not None and solver.probes:
+            state = self._probed(solver, state)
+        x = aiming.trial_point(solver, state)
+        (value, aux), gradient = self.value_and_grad(solver.layout.tree(x))
+        gradient = solver.layout.gradient_blocks(gradient)
+        return state, x, Evaluation(value.astype(solver.dtype), gradient, aux)
+
+    def _probed(self, solver: Solver, state: State) -> State:
         wanted, step = aiming.probe_step(solver, state)
 
         def probe() -> Array:
@@ -72,11 +75,6 @@ class Plain:
         return aiming.after_probe(
             solver, state, wanted, step, when(wanted, probe, state.here.value)
         )
-
-    def evaluate(self, solver: Solver, state: State, x: Vector) -> Evaluation:
-        (value, aux), gradient = self.value_and_grad(solver.layout.tree(x))
-        gradient = solver.layout.gradient_blocks(gradient)
-        return Evaluation(value.astype(solver.dtype), gradient, aux)
 
 
 def zeros_from(function: Callable[[Vector], Any], x: Vector) -> Any:

@@ -10,9 +10,7 @@ from jaxcg.core.state import State
 
 def trial(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
     """Evaluate the next point, and say whether to turn there."""
-    state = objective.refine(solver, state)
-    x = aiming.trial_point(solver, state)
-    return absorb(solver, state, x, objective.evaluate(solver, state, x))
+    return absorb(solver, *objective.evaluate(solver, state))
 
 
 def step(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
