@@ -65,7 +65,9 @@ def is_opening(state: State) -> Array:
 def probe_step(solver: Solver, state: State) -> tuple[Array, Array]:
     """Whether to take a value before the first trial, and at what step."""
     search = state.search
-    step, worthwhile = first_step.probe_step(search.step, state.course.slope, search.noise)
+    step, worthwhile = first_step.probe_step(
+        search.step, state.course.slope, search.noise, solver.value_eps
+    )
     wanted = is_opening(state) & worthwhile & (state.nfev + 2 <= solver.maxfev)
     return wanted, jnp.where(wanted, step, 0)
 

@@ -6,7 +6,8 @@ from jax import Array
 from jaxcg.numerics.scalars import divide, first_match, root
 
 _OPENING_FRACTION = 0.1
-_PROBE_SIGNAL = 100.0
+# How many times the noise a probe must rise above the tangent.
+_LEAST_SIGNAL = 100.0
 _MAX_PROBE_REACH = 1e5
 
 
@@ -28,14 +29,17 @@ def onward(step: Array, old_slope: Array, slope: Array, old_dd: Array, dd: Array
     return step * divide(slope, old_slope) * divide(old_dd, dd)
 
 
-def probe_step(guess: Array, slope: Array, noise: Array) -> tuple[Array, Array]:
+def probe_step(guess: Array, slope: Array, noise: Array, eps: float) -> tuple[Array, Array]:
     """Where to take a value for `parabola_step`, and whether that is worth an evaluation.
 
     Near a minimum the whole decrease is below the noise, but the curvature still shows further
-    out, and the objective is still a parabola there.
+    out, and the objective is still a parabola there. An ill-conditioned problem stays conjugate
+    only if that curvature has many right digits, so values of a finer precision `eps` aim for more.
     """
-    reach = jnp.maximum(root(divide(2 * _PROBE_SIGNAL * noise, -slope * guess, jnp.inf)), 1)
-    return guess * jnp.minimum(reach, _MAX_PROBE_REACH), reach <= _MAX_PROBE_REACH
+    least = root(divide(2 * _LEAST_SIGNAL * noise, -slope * guess, jnp.inf))
+    surplus = max(eps ** (-2 / 7) / _LEAST_SIGNAL, 1)
+    reach = jnp.clip(least * surplus**0.5, 1, _MAX_PROBE_REACH)
+    return guess * reach, least <= _MAX_PROBE_REACH
 
 
 def parabola_step(
