@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import aiming
-from jaxcg.core.absorbing import absorb
 from jaxcg.core.solver import Solver
 from jaxcg.core.state import Evaluation, State, init
+from jaxcg.core.step import respond
 from jaxcg.numerics.scalars import choose
 from jaxcg.numerics.vectors import Vector
+from jaxcg.tracing.grouping import grouped
 
 
 class Request(NamedTuple):
@@ -38,7 +39,7 @@ def given_value(solver: Solver, request: Request, value: Array) -> Request:
 
 def given_gradient(solver: Solver, request: Request, value: Array, gradient: Any) -> Request:
     found = Evaluation(solver.scalar(value), solver.layout.gradient_blocks(gradient))
-    state = aiming.turn(solver, *absorb(solver, request.state, request.point, found))
+    state, _ = grouped(respond, solver, request.state, request.point, found)
     wanted, step = aiming.probe_step(solver, state)
     wanted &= solver.probes
     point = choose(wanted, aiming.point_at(solver, state, step), aiming.trial_point(solver, state))

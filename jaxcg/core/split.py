@@ -17,6 +17,7 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.lanes import repeat, when
 from jaxcg.numerics.scalars import choose
 from jaxcg.numerics.vectors import Vector
+from jaxcg.tracing.grouping import grouped
 
 _REFRESH_EVERY = 50
 _MAX_TRIALS = 8
@@ -119,7 +120,7 @@ class Split:
             pairs = map(jnp.multiply, *map(jax.tree.leaves, (found.by_image, state.image_rate)))
             slope = vectors.total((jnp.sum(pair.real) for pair in pairs), solver.dtype)
             slope += vectors.dot(found.by_x, state.course.direction, solver.dtype)
-            search, verdict = zoom.advance(now.search, found.value, slope, wanted)
+            search, verdict = grouped(zoom.advance, now.search, found.value, slope, wanted)
             search = search._replace(step=jnp.maximum(search.step, least))
             ended = verdict.accepted | verdict.failed | verdict.at_max_step
             going = now.going & aiming.is_opening(state) & ~ended & (search.trials < _MAX_TRIALS)

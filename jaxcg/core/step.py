@@ -5,15 +5,22 @@ from jaxcg.core.absorbing import absorb
 from jaxcg.core.course import Turn
 from jaxcg.core.objective import Objective
 from jaxcg.core.solver import Solver
-from jaxcg.core.state import State
+from jaxcg.core.state import Evaluation, State
+from jaxcg.numerics.vectors import Vector
+from jaxcg.tracing.grouping import grouped
 
 
 def trial(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
     """Evaluate the next point, and say whether to turn there."""
-    return absorb(solver, *objective.evaluate(solver, state))
+    return grouped(absorb, solver, *objective.evaluate(solver, state))
 
 
 def step(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
     """A trial, and the turn after it."""
-    state, last = trial(solver, objective, state)
+    return grouped(respond, solver, *objective.evaluate(solver, state))
+
+
+def respond(solver: Solver, state: State, x: Vector, found: Evaluation) -> tuple[State, Turn]:
+    """Take in the evaluation at the trial point, and turn there if that is due."""
+    state, last = absorb(solver, state, x, found)
     return aiming.turn(solver, state, last), last

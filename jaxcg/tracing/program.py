@@ -103,14 +103,17 @@ class Program:
         slots = [*range(self._arity), *self._data_slots]
         values = dict(zip(slots, given, strict=True)) | self._literals
         for equation, inputs, outputs in self._instructions:
-            primitive = equation.primitive
-            with equation.ctx.manager:
-                results = primitive.bind(
-                    *(values[slot] for slot in inputs), **primitive.get_bind_params(equation.params)
-                )
-            results = results if primitive.multiple_results else [results]
+            results = applied(equation, [values[slot] for slot in inputs])
             values.update(zip(outputs, results, strict=True))
         return [jnp.asarray(values[slot]) for slot in self._outputs]
+
+
+def applied(equation: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
+    """The outputs of an equation's operation on other inputs."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
 
 
 def _holds_data(closed: Any) -> bool:

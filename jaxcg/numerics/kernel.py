@@ -1,0 +1,62 @@
+"""A function of many scalars, compiled as one kernel.
+
+XLA's CPU backend gives a kernel one output, and spends tens of milliseconds compiling each. The
+exception is a reduction of several arrays at once, whose operator may be any scalar code.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Function = Callable[..., list[Array]]
+
+
+class _Call(NamedTuple):
+    """An element of the reduction. The identity is not `real`."""
+
+    real: Array
+    inputs: Sequence[Array]
+    outputs: Sequence[Array]
+
+
+def in_one_kernel(function: Function, inputs: Sequence[Array]) -> list[Array]:
+    """`function(*inputs)`. Other devices, `vmap` and derivatives get the plain function."""
+    plain = jax.jit(function)
+
+    @custom_vmap
+    def fused(*inputs: Array) -> list[Array]:
+        return lax.platform_dependent(*inputs, cpu=lambda *a: _reduced(plain, a), default=plain)
+
+    @fused.def_vmap
+    def _(size: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
+        # A reduction would take the lanes one by one.
+        axes = tuple(0 if flag else None for flag in batched)
+        outputs = jax.vmap(plain, axes, axis_size=size)(*inputs)
+        return outputs, [True] * len(outputs)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        return jax.jvp(plain, primals, tangents)
+
+    differentiable = jax.custom_jvp(fused)
+    differentiable.defjvp(rule)
+    return differentiable(*inputs)
+
+
+def _reduced(function: Function, inputs: Sequence[Array]) -> list[Array]:
+    """Reduce two copies of the call. Any order and grouping ends with `function` on its inputs."""
+
+    def either(a: _Call, b: _Call) -> _Call:
+        given = [lax.select(a.real, x, y) for x, y in zip(a.inputs, b.inputs, strict=True)]
+        return _Call(a.real | b.real, given, function(*given))
+
+    blanks: Any = [np.zeros((), like.dtype) for like in jax.eval_shape(function, *inputs)]
+    call = _Call(jnp.asarray(True), list(inputs), blanks)
+    identity = jax.tree.map(lambda leaf: np.zeros((), leaf.dtype), call)
+    copies = jax.tree.map(lambda leaf: lax.broadcast(leaf, (2,)), call)
+    # Without the barrier, the compiler's removal of unused results can leave an invalid reduction.
+    return lax.optimization_barrier(lax.reduce(copies, identity, either, (0,))).outputs

@@ -1,0 +1,76 @@
+"""Gathering scalar arithmetic into one kernel must not change what a function computes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcg.tracing.grouping import grouped
+
+X = np.array([0.3, -1.2, 2.5])
+
+
+def stages(x, a, np=jnp):
+    """Long scalar chains in three dtypes, before and after passes over an array."""
+    count, total = 0, np.sum(x * x)
+    for k in range(8):
+        above = total > k
+        count = count + above
+        total = np.where(above, np.sqrt(total) + a, total * 1.5 + a * a)
+    y = x * total
+    top = np.max(y)
+    for k in range(12):
+        top = np.minimum(top * 0.9 + a, total + k)
+    return {"y": y * top, "count": count, "large": top > 2, "total": total, "a": a}
+
+
+def in_groups(x, a):
+    return grouped(stages, x, a)
+
+
+def assert_same(actual, expected):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), actual, expected)
+
+
+@pytest.mark.parametrize("a", [0.0, 0.7, 4.0, np.inf, np.nan])
+def test_agrees_with_numpy(a):
+    assert_same(jax.jit(in_groups)(X, a), stages(X, a, np))
+
+
+@pytest.mark.parametrize("name", ["y", "count", "large", "total"])
+def test_any_one_result_can_be_used_alone(name):
+    assert_same(jax.jit(lambda x: in_groups(x, 0.7)[name])(X), stages(X, 0.7, np)[name])
+
+
+def test_each_chain_is_one_reduction_on_the_cpu_and_none_elsewhere():
+    def reductions(function, platform):
+        exported = jax.export.export(jax.jit(function), platforms=[platform])(X, 0.7)
+        return exported.mlir_module().count("stablehlo.reduce(")
+
+    assert reductions(in_groups, "cpu") == reductions(stages, "cpu") + 2
+    assert reductions(in_groups, "cuda") == reductions(stages, "cuda")
+
+
+def test_vmap_over_some_arguments():
+    values = np.array([0.1, 0.7, 4.0])
+    expected = jax.tree.map(lambda *lanes: np.stack(lanes), *(stages(X, a, np) for a in values))
+    assert_same(jax.jit(jax.vmap(in_groups, (None, 0)))(X, values), expected)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_derivatives_agree_with_a_difference(derivative):
+    expected = (stages(X, 0.7 + 1e-6, np)["y"] - stages(X, 0.7 - 1e-6, np)["y"]) / 2e-6
+    actual = jax.jit(derivative(lambda a: in_groups(X, a)["y"]))(0.7)
+    np.testing.assert_allclose(actual, expected, rtol=1e-7)
+
+
+def test_a_side_effect_is_kept():
+    seen = []
+
+    def noted(x):
+        jax.debug.callback(seen.append, stages(x, 0.7)["total"])
+        return x
+
+    jax.jit(lambda x: grouped(noted, x))(X)
+    jax.effects_barrier()
+    assert_same(seen, [stages(X, 0.7, np)["total"]])
