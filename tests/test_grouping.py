@@ -51,6 +51,16 @@ def test_each_chain_is_one_reduction_on_the_cpu_and_none_elsewhere():
     assert reductions(in_groups, "cuda") == reductions(stages, "cuda")
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float16, np.complex128, np.uint8])
+def test_scalars_of_other_dtypes_can_take_part(dtype):
+    def mixed(x, a, other, np=jnp):
+        found = stages(x, a, np)
+        return found, np.where(found["large"], other + other, other)
+
+    other = dtype(3)
+    assert_same(jax.jit(lambda *a: grouped(mixed, *a))(X, 0.7, other), mixed(X, 0.7, other, np))
+
+
 def test_vmap_over_some_arguments():
     values = np.array([0.1, 0.7, 4.0])
     expected = jax.tree.map(lambda *lanes: np.stack(lanes), *(stages(X, a, np) for a in values))

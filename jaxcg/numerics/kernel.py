@@ -15,6 +15,9 @@ from jax.custom_batching import custom_vmap
 
 Function = Callable[..., list[Array]]
 
+DTYPES = ("bool", "int32", "int64", "float32", "float64")
+"""The scalars that a kernel takes and returns."""
+
 
 class _Call(NamedTuple):
     """An element of the reduction. The identity is not `real`."""
@@ -30,7 +33,9 @@ def in_one_kernel(function: Function, inputs: Sequence[Array]) -> list[Array]:
 
     @custom_vmap
     def fused(*inputs: Array) -> list[Array]:
-        return lax.platform_dependent(*inputs, cpu=lambda *a: _reduced(plain, a), default=plain)
+        return lax.platform_dependent(
+            *inputs, cpu=lambda *given: _with_one_precision(plain, given), default=plain
+        )
 
     @fused.def_vmap
     def _(size: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
@@ -45,6 +50,24 @@ def in_one_kernel(function: Function, inputs: Sequence[Array]) -> list[Array]:
     differentiable = jax.custom_jvp(fused)
     differentiable.defjvp(rule)
     return differentiable(*inputs)
+
+
+def _with_one_precision(function: Function, inputs: Sequence[Array]) -> list[Array]:
+    """XLA refuses a reduction of mixed precisions, so floats of the rarer one pass as integers."""
+    outputs = jax.eval_shape(function, *inputs)
+    dtypes = [like.dtype for like in (*inputs, *outputs)]
+    rare = np.dtype(min(np.float32, np.float64, key=dtypes.count))
+
+    def hidden(values: Sequence[Array]) -> list[Array]:
+        bits = f"int{8 * rare.itemsize}"
+        return [lax.bitcast_convert_type(v, bits) if v.dtype == rare else v for v in values]
+
+    def shown(values: Sequence[Array], types: Sequence[Any]) -> list[Array]:
+        pairs = zip(values, types, strict=True)
+        return [lax.bitcast_convert_type(v, rare) if t.dtype == rare else v for v, t in pairs]
+
+    results = _reduced(lambda *given: hidden(function(*shown(given, inputs))), hidden(inputs))
+    return shown(results, outputs)
 
 
 def _reduced(function: Function, inputs: Sequence[Array]) -> list[Array]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxcg.numerics.kernel import in_one_kernel
+from jaxcg.numerics.kernel import DTYPES, in_one_kernel
 from jaxcg.tracing.program import applied
 from jaxcg.tracing.traced import is_staging
 
@@ -87,7 +87,7 @@ def _is_scalar(equation: JaxprEqn) -> bool:
     else:
         elementary = equation.primitive.name in _ELEMENTARY
     types: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    return elementary and all(like.shape == () for like in types)
+    return elementary and all(like.shape == () and like.dtype.name in DTYPES for like in types)
 
 
 def _run_as_one(equations: list[JaxprEqn], values: dict[Var, Any], wanted: set[Var]) -> None:
