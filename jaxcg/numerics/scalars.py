@@ -50,6 +50,11 @@ def once(flag: Array) -> Array:
     return lax.sqrt(lax.convert_element_type(flag, jnp.float32)) > 0.5
 
 
+def computed_once(x: Array) -> Array:
+    """`once` for floats, ahead of a kernel that reads each many times. XLA keeps a division out."""
+    return x / jnp.where(jnp.isnan(x), x, 1)
+
+
 def count(flag: ArrayLike) -> Array:
     """A flag or a small integer as a counter."""
     return jnp.asarray(flag, jnp.int32)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.numerics.scalars import choose, divide
+from jaxcg.numerics.scalars import choose, computed_once, divide
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.conjugacy import made_conjugate
 
@@ -44,6 +44,7 @@ def updated(old: Dense, s: Vector, y: Vector, usable: Array, first: Array, forge
     fit = divide(1, jnp.maximum(curvature, 0), 1)
     scale = jnp.where(first, fit, jnp.maximum(fit, 1))
     partner = (1 + scale * curvature) / 2 * step - scale * product
+    step, partner, scale = map(computed_once, (step, partner, scale))
     correction = step[:, None] * partner[None, :] + partner[:, None] * step[None, :]
     matrix = jnp.where(forget, jnp.eye(len(step), dtype=dtype), scale * old.matrix + correction)
     return Dense(matrix, *choose(usable, (step, change), (old.s, old.y)))
@@ -59,6 +60,5 @@ def _joined(v: Vector, dtype: jnp.dtype) -> Array:
     return jnp.concatenate([block.ravel().astype(dtype) for block in v])
 
 
-def _times(symmetric: Array, v: Array) -> Array:
-    # Summing down the columns vectorises, and keeps full precision on every device.
-    return jnp.sum(symmetric * v[:, None], axis=0)
+def _times(matrix: Array, v: Array) -> Array:
+    return jnp.dot(matrix, v, precision=lax.Precision.HIGHEST)

@@ -15,8 +15,6 @@ from jaxcg.numerics.scalars import count
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.conjugacy import made_conjugate
 
-_SMALL_STORE = 4096
-
 
 class Pairs(NamedTuple):
     """A ring of steps and gradient changes, each pair scaled to s·y = 1. Empty rows are zero.
@@ -53,8 +51,9 @@ def stored(pairs: Pairs, s: Vector, y: Vector, usable: Array, first: Array, forg
     # even for a pair that is not usable, and y is read back from the new store.
     rows_s, rows_y = _written(pairs.s, s, slot), _written(pairs.y, y, slot)
     y = [_row(rows, slot) for rows in rows_y]
+    overlaps = jnp.where(here, 0, _project(rows_s, y, dtype))
+    column = jnp.where(here, 1, -_times(pairs.inverse, overlaps))
     kept = jnp.where(here[:, None] | here[None, :] | forget, 0, pairs.inverse)
-    column = jnp.where(here, 1, -_times(kept, _project(rows_s, y, dtype)))
     inverse = jnp.where(here[None, :] & usable, column[:, None], kept)
     return Pairs(rows_s, rows_y, inverse, jnp.where(usable, slot, pairs.newest))
 
@@ -64,17 +63,8 @@ def apply(pairs: Pairs, initial: Callable[[Vector], Vector], v: Vector) -> Vecto
     dtype = pairs.inverse.dtype
     weights = _times(pairs.inverse, _project(pairs.s, v, dtype))
     rest = initial(vectors.subtract(v, _combine(weights, pairs.y)))
-    weights = _times(pairs.inverse.T, weights - _project(pairs.y, rest, dtype))
+    weights = _times(weights - _project(pairs.y, rest, dtype), pairs.inverse)
     return vectors.add(rest, _combine(weights, pairs.s))
-
-
-def _is_small(rows: Array) -> bool:
-    """Whether plain arithmetic on all rows beats indexing and matrix routines, as under `vmap`."""
-    return rows.size <= _SMALL_STORE
-
-
-def _down(weights: Array, rows: Array) -> Array:
-    return jnp.expand_dims(weights, range(1, rows.ndim))
 
 
 def _row(rows: Array, slot: Array) -> Array:
@@ -82,24 +72,21 @@ def _row(rows: Array, slot: Array) -> Array:
 
 
 def _written(store: Vector, v: Vector, slot: Array) -> Vector:
-    def write(rows: Array, block: Array) -> Array:
-        if _is_small(rows):
-            here = jnp.arange(len(rows), dtype=slot.dtype) == slot
-            return jnp.where(_down(here, rows), block[None], rows)
-        return lax.dynamic_update_index_in_dim(rows, block, slot, 0, allow_negative_indices=False)
-
-    return list(map(write, store, v))
+    return [
+        lax.dynamic_update_index_in_dim(rows, block, slot, 0, allow_negative_indices=False)
+        for rows, block in zip(store, v, strict=True)
+    ]
 
 
-def _times(matrix: Array, v: Array) -> Array:
-    return jnp.sum(matrix * v[None, :], axis=1)
+def _times(a: Array, b: Array) -> Array:
+    return jnp.dot(a, b, precision=lax.Precision.HIGHEST)
 
 
 def _project(store: Vector, v: Vector, dtype: jnp.dtype) -> Array:
     """Each row's inner product with `v`."""
 
     def products(rows: Array, block: Array) -> Array:
-        if _is_small(rows) or vectors.has_explicit_sharding(rows):
+        if vectors.has_explicit_sharding(rows):
             return jnp.sum(rows * block[None], axis=range(1, rows.ndim))
         return jnp.tensordot(rows, block, block.ndim, precision=lax.Precision.HIGHEST)
 
@@ -108,11 +95,7 @@ def _project(store: Vector, v: Vector, dtype: jnp.dtype) -> Array:
 
 def _combine(weights: Array, store: Vector) -> Vector:
     """The weighted sum of the rows."""
-
-    def combination(rows: Array) -> Array:
-        own = weights.astype(rows.dtype)
-        if _is_small(rows):
-            return jnp.sum(_down(own, rows) * rows, axis=0)
-        return jnp.tensordot(own, rows, 1, precision=lax.Precision.HIGHEST)
-
-    return list(map(combination, store))
+    return [
+        jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision=lax.Precision.HIGHEST)
+        for rows in store
+    ]
