@@ -1,5 +1,7 @@
 """Gathering scalar arithmetic into one kernel must not change what a function computes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,10 +63,15 @@ def test_scalars_of_other_dtypes_can_take_part(dtype):
     assert_same(jax.jit(lambda *a: grouped(mixed, *a))(X, 0.7, other), mixed(X, 0.7, other, np))
 
 
-def test_vmap_over_some_arguments():
-    values = np.array([0.1, 0.7, 4.0])
-    expected = jax.tree.map(lambda *lanes: np.stack(lanes), *(stages(X, a, np) for a in values))
-    assert_same(jax.jit(jax.vmap(in_groups, (None, 0)))(X, values), expected)
+@pytest.mark.parametrize("shape", [(3,), (300,), (2, 3), (20, 20)])
+def test_vmap_over_few_and_many_lanes(shape):
+    values, batched = np.linspace(0.1, 4, np.prod(shape)), functools.partial(in_groups, X)
+    for _ in shape:
+        batched = jax.vmap(batched)
+    found = jax.jit(batched)(values.reshape(shape))
+    lanes = [stages(X, a, np) for a in values]
+    for name, actual in found.items():
+        assert_same(actual, np.reshape([lane[name] for lane in lanes], actual.shape))
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])

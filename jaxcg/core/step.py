@@ -7,7 +7,7 @@ from jaxcg.core.objective import Objective
 from jaxcg.core.solver import Solver
 from jaxcg.core.state import Evaluation, State
 from jaxcg.numerics.vectors import Vector
-from jaxcg.tracing.grouping import grouped
+from jaxcg.tracing.grouping import FEW_LANES, grouped
 
 
 def trial(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
@@ -17,7 +17,9 @@ def trial(solver: Solver, objective: Objective, state: State) -> tuple[State, Tu
 
 def step(solver: Solver, objective: Objective, state: State) -> tuple[State, Turn]:
     """A trial, and the turn after it."""
-    return grouped(respond, solver, *objective.evaluate(solver, state))
+    # With memory, a solve has fewer and costlier steps, and compiling weighs more against them.
+    lanes = FEW_LANES * (8 if solver.method.memory else 1)
+    return grouped(respond, solver, *objective.evaluate(solver, state), most_lanes=lanes)
 
 
 def respond(solver: Solver, state: State, x: Vector, found: Evaluation) -> tuple[State, Turn]:

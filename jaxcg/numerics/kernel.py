@@ -27,29 +27,41 @@ class _Call(NamedTuple):
     outputs: Sequence[Array]
 
 
-def in_one_kernel(function: Function, inputs: Sequence[Array]) -> list[Array]:
-    """`function(*inputs)`. Other devices, `vmap` and derivatives get the plain function."""
+def in_one_kernel(function: Function, inputs: Sequence[Array], most_lanes: int) -> list[Array]:
+    """`function(*inputs)`. Other devices and derivatives get the plain function.
+
+    So does a `vmap` over more than `most_lanes`, since a reduction takes its lanes one by one.
+    """
     plain = jax.jit(function)
 
-    @custom_vmap
+    @jax.jit
     def fused(*inputs: Array) -> list[Array]:
         return lax.platform_dependent(
             *inputs, cpu=lambda *given: _with_one_precision(plain, given), default=plain
         )
 
-    @fused.def_vmap
+    differentiable = jax.custom_jvp(_while_few(fused, plain, most_lanes))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return differentiable(*inputs)
+
+
+def _while_few(fused: Function, plain: Function, most_lanes: int) -> Function:
+    """`fused`, until the enclosing `vmap`s have too many lanes between them, or shard them."""
+    chosen = custom_vmap(fused)
+
+    @chosen.def_vmap
     def _(size: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
-        # A reduction would take the lanes one by one.
         axes = tuple(0 if flag else None for flag in batched)
-        outputs = jax.vmap(plain, axes, axis_size=size)(*inputs)
+        few, many = (jax.vmap(function, axes, axis_size=size) for function in (fused, plain))
+        suits = isinstance(size, int) and 0 < size <= most_lanes and not is_on_mesh(inputs)
+        outputs = (_while_few(few, many, most_lanes // size) if suits else many)(*inputs)
         return outputs, [True] * len(outputs)
 
-    def rule(primals: Any, tangents: Any) -> Any:
-        return jax.jvp(plain, primals, tangents)
+    return chosen
 
-    differentiable = jax.custom_jvp(fused)
-    differentiable.defjvp(rule)
-    return differentiable(*inputs)
+
+def is_on_mesh(tree: Any) -> bool:
+    return not all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
 
 
 def _with_one_precision(function: Function, inputs: Sequence[Array]) -> list[Array]:

@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxcg.numerics.kernel import DTYPES, in_one_kernel
+from jaxcg.numerics.kernel import DTYPES, in_one_kernel, is_on_mesh
 from jaxcg.tracing.program import applied
 from jaxcg.tracing.traced import is_staging
 
 T = TypeVar("T")
+
+FEW_LANES = 256
+"""Up to this many lanes of a `vmap`, the kernels run as fast as the many that they replace."""
 
 _FEWEST_EQUATIONS = 16
 _ELEMENTARY = {
@@ -26,10 +29,9 @@ _ELEMENTARY = {
 }
 
 
-def grouped(function: Callable[..., T], *arguments: Any) -> T:
+def grouped(function: Callable[..., T], *arguments: Any, most_lanes: int = FEW_LANES) -> T:
     """`function(*arguments)`. Sharded arguments and side effects are left to XLA as they are."""
-    leaves = jax.tree.leaves(arguments)
-    if not is_staging() or not all(jax.typeof(leaf).sharding.mesh.empty for leaf in leaves):
+    if not is_staging() or is_on_mesh(arguments):
         return function(*arguments)
     closed, types = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
     jaxpr = closed.jaxpr
@@ -41,7 +43,7 @@ def grouped(function: Callable[..., T], *arguments: Any) -> T:
     for at, stage in enumerate(stages):
         if at % 2 and len(stage) >= _FEWEST_EQUATIONS:
             later = (atom for rest in stages[at + 1 :] for e in rest for atom in e.invars)
-            _run_as_one(stage, values, set(_variables([*later, *jaxpr.outvars])))
+            _run_as_one(stage, values, set(_variables([*later, *jaxpr.outvars])), most_lanes)
         else:
             _run(stage, values)
     outputs = (jnp.asarray(_read(atom, values)) for atom in jaxpr.outvars)
@@ -90,7 +92,9 @@ def _is_scalar(equation: JaxprEqn) -> bool:
     return elementary and all(like.shape == () and like.dtype.name in DTYPES for like in types)
 
 
-def _run_as_one(equations: list[JaxprEqn], values: dict[Var, Any], wanted: set[Var]) -> None:
+def _run_as_one(
+    equations: list[JaxprEqn], values: dict[Var, Any], wanted: set[Var], most_lanes: int
+) -> None:
     read = _variables(atom for equation in equations for atom in equation.invars)
     inputs = [var for var in dict.fromkeys(read) if var in values]
     outputs = [var for equation in equations for var in equation.outvars if var in wanted]
@@ -100,7 +104,7 @@ def _run_as_one(equations: list[JaxprEqn], values: dict[Var, Any], wanted: set[V
         _run(equations, own)
         return [own[var] for var in outputs]
 
-    results = in_one_kernel(scalars, [values[var] for var in inputs])
+    results = in_one_kernel(scalars, [values[var] for var in inputs], most_lanes)
     values.update(zip(outputs, results, strict=True))
 
 
