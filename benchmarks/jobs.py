@@ -127,12 +127,14 @@ def cancer_logistic() -> Job:
 
 def rosenbrock_starts(count: int = 1024) -> Job:
     """The Rosenbrock chain in 10 variables, from starts uniform in [-2, 2]."""
-
-    def fun(x: Array) -> Array:
-        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
     starts = np.random.default_rng(0).uniform(-2, 2, (count, 10))
-    return Job(fun, starts, (), tol=1e-6, many_starts=True)
+    return Job(_rosenbrock, starts, (), tol=1e-6, many_starts=True)
+
+
+def long_chain_starts(count: int = 256) -> Job:
+    """The chain in 100 variables, from near its minimum: stored pairs cost much and save little."""
+    starts = np.random.default_rng(0).normal(1, 0.3, (count, 100))
+    return Job(_rosenbrock, starts, (), tol=1e-6, many_starts=True)
 
 
 def lennard_jones_starts(count: int = 256) -> Job:
@@ -161,6 +163,10 @@ def digits_network(width: int = 32) -> Job:
         for rows, units in ((64, width), (width, 10))
     ]
     return Job(fun, x0, _digits(), tol=1e-4)
+
+
+def _rosenbrock(x: Array) -> Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 def _digits() -> tuple[np.ndarray, np.ndarray]:
@@ -193,4 +199,5 @@ JOBS: dict[str, Callable[[], Job]] = {
     "rosenbrock": rosenbrock_starts,
     "lennard-jones": lennard_jones_starts,
     "network": digits_network,
+    "chain": long_chain_starts,
 }

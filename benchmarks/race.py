@@ -16,8 +16,9 @@ from benchmarks.speed_report import duration, ratio
 
 Race = Mapping[str, Heat]
 
-# Solvers reach different minima of a network, so its time says less about each of them.
-_OUTSIDE_THE_MEAN = "network"
+# Solvers reach different minima of a network, so its time says less about each of them. The chain
+# is there to show the worst case of stored pairs.
+_OUTSIDE_THE_MEAN = ("network", "chain")
 _CHART_RANGE = (1 / 50, 100)
 
 
@@ -31,7 +32,7 @@ def speed_up(heat: Heat, name: str) -> float | None:
 
 def mean_speed_up(race: Race, name: str) -> float | None:
     """The geometric mean, for an entrant that met the tolerance in every job that counts."""
-    counted = [speed_up(heat, name) for job, heat in race.items() if job != _OUTSIDE_THE_MEAN]
+    counted = [speed_up(heat, name) for job, heat in race.items() if job not in _OUTSIDE_THE_MEAN]
     return statistics.geometric_mean(counted) if counted and None not in counted else None
 
 
@@ -59,10 +60,11 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
         f"each answer is then recomputed, with {ROUNDING_ALLOWANCE:.0%} allowed for rounding. "
         f'"Missed" means that it stopped short, and "slow" that it was not done in '
         f"{time_limit:g} s. A blank is a job that the solver does not apply to. The mean leaves "
-        f"out the {_OUTSIDE_THE_MEAN}. Times are the best of {repeats} interleaved turns, or of "
-        f"those that fit in {heats.SECONDS_OF_REPEATS:g} s. JAX solvers get the data as arguments "
-        "and vmap over many starts. SciPy and CG_DESCENT call the jitted objective, one start "
-        "after another. SciPy and scikit-learn get the better of one thread and their default.",
+        f"out the {' and the '.join(_OUTSIDE_THE_MEAN)}. Times are the best of {repeats} "
+        f"interleaved turns, or of those that fit in {heats.SECONDS_OF_REPEATS:g} s. JAX solvers "
+        "get the data as arguments and vmap over many starts. SciPy and CG_DESCENT call the jitted "
+        "objective, one start after another. SciPy and scikit-learn get the better of one thread "
+        "and their default.",
         "**The first call**: tracing, compiling and one solve.",
         table(header, rows(lambda finish: duration(finish.first_call))),
         "**Evaluations** for one start, and the share of the solve that they account for.",
