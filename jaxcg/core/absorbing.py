@@ -14,6 +14,8 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import choose, count, divide, once
 from jaxcg.numerics.vectors import Vector
 
+_NEAR = 1000
+
 
 def measure(solver: Solver, x: Vector, at: Evaluation) -> monitor.Sizes:
     gradient = vectors.masked(free_entries(solver.box, x, at.gradient), at.gradient)
@@ -99,9 +101,13 @@ def _by_gradient(
 ) -> zoom.Verdict:
     """Near `tol`, values and slopes may both be rounding. The gradient's size then decides."""
     level = jnp.abs(at.value - old.here.value) <= search.noise
-    nearer = (search.trials > 2) & (old.gradient_size < 1000 * solver.tol)
-    nearer &= at.gradient < monitor.GRADIENT_GAIN * old.gradient_size
-    better = level & (at.value <= old.monitor.start_value) & (nearer | (at.gradient < solver.tol))
+    near = jnp.maximum(old.gradient_size, at.gradient) < _NEAR * solver.tol
+    nearer = (search.trials > 2) & (at.gradient < monitor.GRADIENT_GAIN * old.gradient_size)
+    # A failed search forgets the curvature. A step aside keeps it, and meets other rounding.
+    aside = (search.trials > 3) & (at.gradient != old.gradient_size)
+    aside &= old.monitor.idle < monitor.PATIENCE
+    better = (near & (nearer | aside)) | (at.gradient < solver.tol)
+    better &= level & (at.value <= old.monitor.start_value)
     return verdict._replace(accepted=verdict.accepted | better, failed=verdict.failed & ~better)
 
 

@@ -14,7 +14,7 @@ from jaxcg.numerics.vectors import Vector
 _ROUNDINGS = 4
 _FLAT_SEARCHES = 4
 GRADIENT_GAIN = 0.7
-_PATIENCE = 20
+PATIENCE = 20
 _FAILURE_WEIGHT = 4
 _HIDDEN_SHARE = 1e-3
 
@@ -90,7 +90,7 @@ def after_search(
     idle = jnp.where(progress, 0, monitor.idle + count(jnp.where(failed, _FAILURE_WEIGHT, 1)))
     failures = jnp.where(failed, monitor.failures + 1, 0)
     stall = first_match(
-        ((failures < 2) & (3 * (idle - _PATIENCE) < nit), Status.RUNNING.value),
+        ((failures < 2) & (3 * (idle - PATIENCE) < nit), Status.RUNNING.value),
         (failed & walled, Status.NON_FINITE.value),
         (~_is_small(solver, monitor, at), Status.LINE_SEARCH_FAILED.value),
         (_ran_away(solver, monitor, at), Status.UNBOUNDED.value),
