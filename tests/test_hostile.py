@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxcg
 from jaxcg import Status
@@ -216,3 +217,20 @@ def test_fits_too_ill_conditioned_for_float32_seldom_pass_for_successes():
         result = jaxcg.minimize(lambda c, a, b: jnp.sum((a @ c - b) ** 2), start, data)
         statuses.append(int(result.status))
     assert statuses.count(Status.PRECISION_LIMIT) >= 7
+
+
+def test_a_badly_scaled_fit_meets_a_tolerance_that_is_near_its_rounding():
+    def rational(b, t):
+        return jnp.polyval(b[:4], t) / (1 + t * jnp.polyval(b[4:], t))
+
+    random, t = np.random.default_rng(0), np.linspace(15, 850, 200)
+    true = np.array([-1.4e-6, 4e-3, -0.12, 1.1, -1.2e-7, 2.4e-4, -5.8e-3])
+    observed = rational(true, t) + 0.08 * random.standard_normal(200)
+
+    def fit(start):
+        return jaxcg.minimize(lambda b: jnp.sum((rational(b, t) - observed) ** 2), start, tol=1e-6)
+
+    results = jax.vmap(fit)(true * (1 + 0.05 * random.standard_normal((64, 7))))
+    peer = scipy.optimize.least_squares(lambda b: rational(b * true, t) - observed, np.ones(7))
+    np.testing.assert_allclose(results.fun, 2 * peer.cost, rtol=1e-6)
+    assert results.success.sum() >= 50
