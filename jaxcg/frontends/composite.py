@@ -10,7 +10,7 @@ class Composite:
     """The objective `loss(linear(x, *args), x, *args)`, with line searches that are nearly free.
 
     Along a line, A(x + a d) = A x + a A d. So an iteration applies `linear` once and its transpose
-    once, and searches the line almost exactly on `loss` alone. It is also an ordinary function.
+    once, and searches the line on `loss` alone. It is also an ordinary function.
 
     Attributes:
         linear: A map that is linear in x, plus any constant offset. It returns a pytree of arrays.
