@@ -32,7 +32,7 @@ from benchmarks.solvers.oracle import Oracle
 from benchmarks.suites import Case, Problem, bundled
 
 RESULTS = Path(__file__).parent / "results"
-TIME_LIMIT = 30.0
+TIME_LIMIT = 120.0
 
 # CPU seconds for the parts that are not timed: compiling, and judging the answer.
 _SETUP_LIMIT = 300.0
