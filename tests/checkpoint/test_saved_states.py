@@ -1,6 +1,6 @@
 """States that a released version saved open whole, and go on as they would have.
 
-`python -m tests.test_saved_states` writes the fixture for a new format. Never rewrite an old one.
+`python -m tests.checkpoint.test_saved_states` writes the fixture for a new format. Never rewrite an old one.
 """
 
 import json
@@ -16,7 +16,7 @@ import jaxcg
 from jaxcg.core.saved import VERSION
 from tests.problems import quadratic
 
-FOLDER = Path(__file__).parent / "saved_states"
+FOLDER = Path(__file__).parent / "fixtures"
 MATRIX = np.array([[9.0, 2, 0, 1], [2, 5, 1, 0], [0, 1, 2, 0], [1, 0, 0, 1]])
 TARGET = np.array([1.0, -2, 3, 0.5])
 START = {"a": np.zeros(3), "b": np.zeros(1)}
