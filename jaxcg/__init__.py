@@ -1,17 +1,19 @@
 """Nonlinear conjugate gradient minimisation for JAX."""
 
 from jaxcg import plot
-from jaxcg.core.history import History
-from jaxcg.core.method import METHODS, Method
-from jaxcg.core.result import Result
-from jaxcg.core.status import Status
+from jaxcg.checkpoint import pickles as _pickles
 from jaxcg.directions.products import Products
 from jaxcg.frontends.composite import Composite
 from jaxcg.frontends.minimize import minimize
+from jaxcg.frontends.multi_result import Minimum, MultiResult  # noqa: F401
 from jaxcg.frontends.multistart import multistart
-from jaxcg.frontends.optax_direction import scale_by_cg
-from jaxcg.frontends.optax_optimiser import nonlinear_cg
+from jaxcg.frontends.optax_direction import ScaleByCGState, scale_by_cg  # noqa: F401
+from jaxcg.frontends.optax_optimiser import NonlinearCGState, nonlinear_cg  # noqa: F401
 from jaxcg.frontends.scipy_method import scipy_method
+from jaxcg.solver.history import History
+from jaxcg.solver.method import METHODS, Method
+from jaxcg.solver.result import Result
+from jaxcg.termination.status import Status
 
 __all__ = [
     "METHODS",
@@ -28,3 +30,6 @@ __all__ = [
     "scale_by_cg",
     "scipy_method",
 ]
+
+# The four classes that are only returned are here so that pickles can name them.
+_pickles.register(globals())

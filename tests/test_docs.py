@@ -21,6 +21,7 @@ PAGES = {
 
 
 @pytest.mark.parametrize("name", PAGES)
+@pytest.mark.slow
 def test_page(name):
     matplotlib.use("agg")
     exec(compile("\n".join(PAGES[name]), name, "exec"), {})

@@ -5,11 +5,12 @@ from jax import Array
 
 from jaxcg.directions.products import Products
 from jaxcg.directions.rules import Rule
-from jaxcg.numerics.scalars import choose, once
+from jaxcg.jax_support.workarounds import once
+from jaxcg.numerics.scalars import choose
 
 Restart = str | int | None
 
-_POWELL_LIMIT = 0.2
+_POWELL_LIMIT = 0.2  # Powell (1977).
 # Stands in where the real products would make a rule divide by zero.
 _HARMLESS = dict.fromkeys(Products._fields, 1.0) | {"gd": 0.0, "g0d": -1.0, "c2": 0.5}
 

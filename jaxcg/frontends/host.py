@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg.core import gradient_check, loop, relay
-from jaxcg.core.result import Result, result_of
-from jaxcg.core.solver import Solver
-from jaxcg.core.state import State
-from jaxcg.core.status import Status
-from jaxcg.frontends.driving import Callback, asks_to_stop
-from jaxcg.tracing.cache import compiled
+from jaxcg.drivers import ask_tell, while_loop
+from jaxcg.frontends.host_loop import Callback, asks_to_stop
+from jaxcg.jax_support.cache import compiled
+from jaxcg.solver.config import Solver
+from jaxcg.solver.result import Result, result_of
+from jaxcg.solver.state import State
+from jaxcg.termination.gradient_check import OFFSETS
+from jaxcg.termination.status import Status
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -54,32 +55,31 @@ def solve(
     solver: Solver, x0: np.ndarray, value: Function, gradient: Function, callback: Callback | None
 ) -> Result:
     """Minimise over flat vectors. The functions return arrays of the dtype of `x0`."""
-    given_value, so_far = compiled(relay.given_value, solver), compiled(result_of, solver)
-    given_gradient = compiled(relay.given_gradient, solver)
-    request, nit = compiled(relay.begin, solver)(solver, x0), 0
+    tell_value, so_far = compiled(ask_tell.tell_value, solver), compiled(result_of, solver)
+    tell_gradient = compiled(ask_tell.tell_gradient, solver)
+    request, nit = compiled(ask_tell.begin, solver)(solver, x0), 0
     while int(request.state.status) == Status.RUNNING:
         x = np.asarray(request.point[0])
         if request.is_probe:
-            request = given_value(solver, request, value(x.copy()))
+            request = tell_value(solver, request, value(x.copy()))
         else:
-            request = given_gradient(solver, request, value(x.copy()), gradient(x.copy()))
+            request = tell_gradient(solver, request, value(x.copy()), gradient(x.copy()))
         last, nit = nit, int(request.state.nit)
         if callback and nit > last and asks_to_stop(callback, so_far(solver, request.state)):
-            return so_far(solver, loop.stopped(request.state, True))
+            return so_far(solver, while_loop.stopped(request.state, True))
     state = request.state
     if not isinstance(gradient, Differences):
         due, points = jax.device_get(compiled(_check_points, solver)(solver, state))
         if due:
             values = np.array([value(point.copy()) for point in points])
-            state = compiled(_judged, solver)(solver, state, values)
+            state = compiled(_checked, solver)(solver, state, values)
     return so_far(solver, state)
 
 
 def _check_points(solver: Solver, state: State) -> tuple[Array, Array]:
-    offsets = solver.scalar(gradient_check.OFFSETS)
-    points = jax.vmap(lambda offset: gradient_check.point(solver, state, offset)[0])(offsets)
-    return gradient_check.is_due(solver, state), points
+    due, points = while_loop.check_points(solver, state)
+    return due, jax.vmap(lambda offset: points(offset)[0])(solver.space.scalar(OFFSETS))
 
 
-def _judged(solver: Solver, state: State, values: Array) -> State:
-    return gradient_check.judged(solver, state, values, with_gradients=False)
+def _checked(solver: Solver, state: State, values: Array) -> State:
+    return while_loop.gradient_checked(solver, state, values, with_gradients=False)

@@ -14,16 +14,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg.core.box import Box, free_entries
-from jaxcg.core.layout import Layout
-from jaxcg.core.loop import Problem
-from jaxcg.core.objective import Objective
-from jaxcg.core.result import Result
+from jaxcg.drivers.while_loop import Problem
+from jaxcg.geometry.box import Box
+from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.numerics import linear_solve, vectors
+from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.vectors import Vector
-from jaxcg.tracing.traced import has_tracers
+from jaxcg.objectives.linear_composite import Objective
+from jaxcg.solver.result import Result
 
-_Data = tuple[Objective, Box | None]
+_Data = tuple[Objective, Euclidean]
 
 
 class _Answer(NamedTuple):
@@ -35,11 +36,11 @@ class _Answer(NamedTuple):
 
 def differentiable(problem: Problem, result: Result) -> Result:
     """The same result, with the derivatives of `x`, `fun`, `jac` and `aux` attached."""
-    data = problem.objective, problem.solver.box
+    data = problem.objective, problem.solver.geometry
     if not has_tracers(data):
         return result
     found = _Answer(result.x, result.fun, result.jac, result.aux)
-    answer = _answer(problem.solver.layout, data, found, result.success)
+    answer = _answer(problem.solver.space.layout, data, found, result.success)
     return dataclasses.replace(result, **answer._asdict())
 
 
@@ -53,7 +54,7 @@ def _answer_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[_Answer, _
     # Going through `_answer` again is what makes higher derivatives right.
     answer = _answer(layout, data, found, success)
     x, gradient = layout.blocks(answer.x), layout.gradient_blocks(found.jac)
-    free = free_entries(data[1], x, gradient)
+    free = data[1].free(x, gradient)
     varied, rates, rebuild = _varied_leaves(data, tangents[0])
 
     def evaluate(x: Vector, objective: Objective) -> _Answer:
@@ -63,8 +64,8 @@ def _answer_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[_Answer, _
 
     def at(x: Vector, leaves: list[Array]) -> _Answer:
         objective, box = rebuild(leaves)
-        if box is not None and free is not None:
-            pressed = map(jnp.where, [block > 0 for block in gradient], *box)
+        if isinstance(box, Box) and free is not None:
+            pressed = map(jnp.where, [block > 0 for block in gradient], box.lower, box.upper)
             x = list(map(jnp.where, free, x, pressed))
         return evaluate(x, objective)
 

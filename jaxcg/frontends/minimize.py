@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcg.core import loop
-from jaxcg.core.method import Method
-from jaxcg.core.result import Result, result_of
-from jaxcg.core.solver import UNLIMITED
-from jaxcg.core.status import Status
 from jaxcg.display.progress import Bar, closed_on_exit
-from jaxcg.frontends import driving, implicit
+from jaxcg.drivers import while_loop
+from jaxcg.frontends import host_loop, implicit
 from jaxcg.frontends.inputs.functions import explained
 from jaxcg.frontends.inputs.parameters import as_parameters, matching, may_pack
 from jaxcg.frontends.inputs.problems import Options, as_problem
-from jaxcg.tracing.cache import compiled
-from jaxcg.tracing.traced import has_tracers, is_staging
+from jaxcg.jax_support.cache import compiled
+from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
+from jaxcg.solver.method import Method
+from jaxcg.solver.result import Result, result_of
+from jaxcg.termination.criteria import UNLIMITED
+from jaxcg.termination.status import Status
 
 
 def minimize(
@@ -84,52 +84,52 @@ def minimize(
     options = Options(
         method, jac, has_aux, tol, maxiter, maxfev, bounds, preconditioner, stop, history
     )
-    callback, bar = driving.checked(callback), Bar("it") if progress else None
+    callback, bar = host_loop.checked(callback), Bar("it") if progress else None
     problem = as_problem(fun, x0, args, options, may_pack(x0), resume)
     with explained("the objective's gradient"):
         if is_staging() or has_tracers((problem, x0, resume)):
             return _solve_traced(problem, x0, resume, callback, bar)
         with closed_on_exit(bar):
-            return _solve_eagerly(driving.on_device(problem), x0, resume, callback, bar)
+            return _solve_eagerly(host_loop.on_device(problem), x0, resume, callback, bar)
 
 
 def _solve_traced(
-    problem: loop.Problem,
+    problem: while_loop.Problem,
     x0: Any,
     resume: Result | None,
-    callback: driving.Callback | None,
+    callback: host_loop.Callback | None,
     bar: Bar | None,
 ) -> Result:
-    problem = dataclasses.replace(problem, observer=driving.observer(callback, bar))
-    result = compiled(loop.solve, problem)(*lax.stop_gradient((problem, x0, resume)))
+    problem = dataclasses.replace(problem, observer=host_loop.observer(callback, bar))
+    result = compiled(while_loop.solve, problem)(*lax.stop_gradient((problem, x0, resume)))
     if bar is not None:
         jax.debug.callback(bar.close, result.nit)
     return implicit.differentiable(problem, result)
 
 
 def _solve_eagerly(
-    problem: loop.Problem,
+    problem: while_loop.Problem,
     x0: Any,
     resume: Result | None,
-    callback: driving.Callback | None,
+    callback: host_loop.Callback | None,
     bar: Bar | None,
 ) -> Result:
-    run = compiled(loop.begin, problem)(problem, x0, resume)
-    advance = compiled(loop.advance, problem, donate=1)
+    run = compiled(while_loop.begin, problem)(problem, x0, resume)
+    advance = compiled(while_loop.advance, problem, donate=1)
     nit = 0 if resume is None else int(resume.nit)
-    for trips in driving.pieces():
-        run = advance(problem, run, trips, np.int32(UNLIMITED if callback is None else nit + 1))
+    for steps in host_loop.pieces():
+        run = advance(problem, run, steps, np.int32(UNLIMITED if callback is None else nit + 1))
         last, nit = nit, int(run.state.nit)
         if bar is not None:
-            bar.show(nit, run.state.here.value)
+            bar.show(nit, run.state.at.value)
         if callback is not None and nit > last:
             so_far = compiled(_so_far, problem)(problem, run)
-            if driving.asks_to_stop(callback, so_far):
-                run = run._replace(state=loop.stopped(run.state, True))
+            if host_loop.asks_to_stop(callback, so_far):
+                run = run._replace(state=while_loop.stopped(run.state, True))
         if int(run.state.status) != Status.RUNNING:
             break
-    return compiled(loop.finish, problem)(problem, run)
+    return compiled(while_loop.finish, problem)(problem, run)
 
 
-def _so_far(problem: loop.Problem, run: loop.Run) -> Result:
+def _so_far(problem: while_loop.Problem, run: while_loop.Run) -> Result:
     return result_of(problem.solver, run.state)

@@ -11,20 +11,20 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcg.core import pool
-from jaxcg.core.loop import Problem
-from jaxcg.core.method import Method
-from jaxcg.core.result import Result
 from jaxcg.display.progress import Bar, closed_on_exit
-from jaxcg.frontends import driving, implicit
-from jaxcg.frontends.ends import MultiResult, collected
+from jaxcg.drivers import batched
+from jaxcg.drivers.while_loop import Problem
+from jaxcg.frontends import host_loop, implicit
 from jaxcg.frontends.inputs.functions import explained
 from jaxcg.frontends.inputs.parameters import as_parameters, may_pack
 from jaxcg.frontends.inputs.problems import Options, as_problem
-from jaxcg.tracing.cache import compiled
-from jaxcg.tracing.traced import has_tracers, is_staging
+from jaxcg.frontends.multi_result import MultiResult, collected
+from jaxcg.jax_support.cache import compiled
+from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
+from jaxcg.solver.method import Method
+from jaxcg.solver.result import Result
 
-# A CPU is fastest while the lanes fit its cache. An accelerator wants all the lanes it can hold.
+# Tuned on the race: a CPU is fastest while the lanes fit its cache. The rest are guesses.
 _CPU_CACHE, _CPU_LANES, _ACCELERATOR_LANES = 2**20, (32, 256), 16_384
 _STATE_BUDGET = 2**30
 
@@ -74,18 +74,20 @@ def multistart(
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     problem = as_problem(fun, one, args, options, pack=True)
     problem = dataclasses.replace(
-        problem, observer=driving.observer(driving.checked(callback), None)
+        problem, observer=host_loop.observer(host_loop.checked(callback), None)
     )
     bar = Bar("start", total) if progress else None
     shards = 1 if may_pack(starts) else math.gcd(total, jax.device_count())
     lanes = np.zeros(_lane_count(problem, total, shards, batch_size), bool)
     traced = is_staging() or has_tracers((problem, starts))
-    data = lax.stop_gradient((problem, starts)) if traced else (driving.on_device(problem), starts)
+    data = (
+        lax.stop_gradient((problem, starts)) if traced else (host_loop.on_device(problem), starts)
+    )
     with explained("the objective's gradient"):
         if shards > 1:
-            results = compiled(pool.solve_in_batches, problem)(*data, lanes)
+            results = compiled(batched.solve_in_batches, problem)(*data, lanes)
         elif traced:
-            results = compiled(pool.solve, problem)(*data, lanes)
+            results = compiled(batched.solve, problem)(*data, lanes)
         else:
             with closed_on_exit(bar):
                 results = _solve_eagerly(data[0], starts, lanes, bar)
@@ -110,9 +112,9 @@ def _count(starts: Any) -> int:
 
 
 def _default_lanes(problem: Problem) -> int:
-    layout, memory = problem.solver.layout, problem.solver.method.memory
-    vectors = 8 + (layout.size if isinstance(memory, str) else 2 * memory)
-    lane = vectors * layout.nbytes
+    solver, layout = problem.solver, problem.solver.space.layout
+    memory = jax.eval_shape(lambda s: s.preconditioner.init(layout.zeros()), solver)
+    lane = 8 * layout.nbytes + sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(memory))
     most = _ACCELERATOR_LANES
     if jax.default_backend() == "cpu":
         most = int(np.clip(_CPU_CACHE // lane, *_CPU_LANES))
@@ -128,11 +130,11 @@ def _lane_count(problem: Problem, total: int, shards: int, batch_size: int | Non
 
 
 def _solve_eagerly(problem: Problem, starts: Any, lanes: np.ndarray, bar: Bar | None) -> Result:
-    state = compiled(pool.begin, problem)(problem, starts, lanes)
-    advance = compiled(pool.advance, problem, donate=2)
-    for trips in driving.pieces():
-        state = advance(problem, starts, state, trips)
-        ended = int(compiled(pool.ended, state)(state))
+    state = compiled(batched.begin, problem)(problem, starts, lanes)
+    advance = compiled(batched.advance, problem, donate=2)
+    for steps in host_loop.pieces():
+        state = advance(problem, starts, state, steps)
+        ended = int(compiled(batched.ended, state)(state))
         if bar is not None:
             bar.show(ended)
         if ended == len(state.results.fun):

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg.core import course, saved
-from jaxcg.core.layout import conjugated
-from jaxcg.core.method import Method, named
-from jaxcg.core.solver import Solver
+from jaxcg.checkpoint import saved
 from jaxcg.frontends.inputs.optax_calls import Preconditioner, checked_params, solver_for
 from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.jax_support.cache import compiled
 from jaxcg.numerics import vectors
+from jaxcg.numerics.layout import conjugated
 from jaxcg.numerics.scalars import count, divide
-from jaxcg.tracing.cache import compiled
+from jaxcg.solver.config import Solver
+from jaxcg.solver.direction import LastStep
+from jaxcg.solver.method import Method, named
+from jaxcg.solver.state import State, init
+from jaxcg.solver.step import next_direction
 
 
 class ScaleByCGState(NamedTuple):
@@ -64,30 +67,31 @@ def scale_by_cg(
 
 
 def _init(solver: Solver, params: Any) -> ScaleByCGState:
-    unset = {"course": course.unset(solver, solver.layout.blocks(params))}
+    blank = init(solver, solver.space.layout.blocks(params))
     zeros = jax.tree.map(jnp.zeros_like, params)
-    return ScaleByCGState(count(0), zeros, zeros, saved.flattened(unset))
+    return ScaleByCGState(count(0), zeros, zeros, saved.flattened(_kept(blank)))
 
 
 def _update(
     solver: Solver, updates: Any, state: ScaleByCGState, params: Any
 ) -> tuple[Any, ScaleByCGState]:
-    layout, dtype = solver.layout, solver.dtype
+    space, layout = solver.space, solver.space.layout
     x, x0 = layout.blocks(params), layout.blocks(state.prev_params)
     g, g0 = (layout.gradient_blocks(conjugated(tree)) for tree in (updates, state.prev_grad))
-    old = saved.filled({"course": course.unset(solver, x)}, state.solver)["course"]
-    move, d = vectors.subtract(vectors.widened(x), vectors.widened(x0)), old.direction
-    step = jnp.maximum(divide(vectors.dot(move, d, dtype), vectors.dot(d, d, dtype)), 0)
-    if solver.learns:
-        old = old._replace(direction=vectors.scale(divide(1, step), move))
+    old = init(solver, x)
+    old = old._replace(**saved.filled(_kept(old), state.solver))
+    old = old._replace(at=solver.geometry.measured(old.at._replace(gradient=g)))
+    s, d = vectors.between(x0, x), old.direction.vector
+    length = jnp.maximum(divide(space.dot(s, d), space.dot(d, d)), 0)
+    d = vectors.scale(divide(1, length), s) if solver.measures_steps else d
     # A line search that found no step asks for steepest descent.
-    forget = (old.age > 0) & ~(step > 0)
-    turn = course.Turn(
-        jnp.asarray(True), forget, step, None, g, vectors.subtract(g, g0), solver.scalar(1)
-    )
-    new = course.turned(solver, old, turn, x, layout.largest(g, dtype))
-    direction = vectors.scale(solver.scalar(-1) if solver.learns else -new.unit, new.direction)
-    new_state = ScaleByCGState(
-        optax.safe_increment(state.count), params, updates, saved.flattened({"course": new})
-    )
-    return layout.tree(direction), new_state
+    reset, y = (old.direction.age > 0) & ~(length > 0), vectors.subtract(g, g0)
+    last = LastStep(jnp.asarray(True), reset, length, d, None, g, y, space.scalar(1))
+    new = next_direction(solver, old, last)
+    d = vectors.scale(-solver.preconditioner.natural_step(new.direction.unit), new.direction.vector)
+    kept = saved.flattened(_kept(new))
+    return layout.tree(d), ScaleByCGState(optax.safe_increment(state.count), params, updates, kept)
+
+
+def _kept(state: State) -> dict[str, Any]:
+    return {"direction": state.direction, "preconditioner": state.preconditioner}

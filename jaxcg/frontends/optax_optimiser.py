@@ -8,13 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcg.core import iteration, saved
-from jaxcg.core.layout import conjugated
-from jaxcg.core.method import Method, named
-from jaxcg.core.objective import Objective
-from jaxcg.core.solver import Solver
-from jaxcg.core.state import Evaluation
-from jaxcg.core.status import Status
+from jaxcg.checkpoint import saved
+from jaxcg.drivers import single_iteration
 from jaxcg.frontends.inputs import objectives
 from jaxcg.frontends.inputs.functions import as_value
 from jaxcg.frontends.inputs.optax_calls import (
@@ -24,10 +19,16 @@ from jaxcg.frontends.inputs.optax_calls import (
     solver_for,
 )
 from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.geometry.euclidean import Point
+from jaxcg.jax_support.cache import compiled
+from jaxcg.jax_support.fingerprint import fingerprint
 from jaxcg.numerics import vectors
+from jaxcg.numerics.layout import conjugated
 from jaxcg.numerics.scalars import count
-from jaxcg.tracing.cache import compiled
-from jaxcg.tracing.fingerprint import fingerprint
+from jaxcg.objectives.linear_composite import Objective
+from jaxcg.solver.config import Solver
+from jaxcg.solver.method import Method, named
+from jaxcg.termination.status import Status
 
 
 class NonlinearCGState(NamedTuple):
@@ -121,15 +122,17 @@ def nonlinear_cg(
 
 
 def _init(solver: Solver, params: Any) -> NonlinearCGState:
-    kept = iteration.nothing_kept(solver, solver.layout.blocks(params))
+    kept = single_iteration.nothing_kept(solver, solver.space.layout.blocks(params))
     # `optax.value_and_grad_from_state` needs the dtype of a value that `init` never sees.
-    value_dtype = max((jnp.finfo(dtype) for dtype in solver.layout.dtypes), key=lambda i: i.bits)
+    value_dtype = max(
+        (jnp.finfo(dtype) for dtype in solver.space.layout.dtypes), key=lambda i: i.bits
+    )
     return NonlinearCGState(
         count=count(0),
         status=count(Status.RUNNING),
         value=jnp.asarray(jnp.inf, value_dtype.dtype),
         grad=jax.tree.map(jnp.zeros_like, params),
-        learning_rate=solver.scalar(0),
+        learning_rate=solver.space.scalar(0),
         num_linesearch_steps=count(0),
         solver=saved.flattened(kept) | {"fingerprint": jnp.uint32(0)},
     )
@@ -144,27 +147,30 @@ def _update(
     grad: Any,
     updates: Any,
 ) -> tuple[Any, NonlinearCGState]:
-    layout = solver.layout
+    layout = solver.space.layout
     x, data = layout.blocks(params), fingerprint(objective)
-    kept = saved.filled(iteration.nothing_kept(solver, x), state.solver)
+    kept = saved.filled(single_iteration.nothing_kept(solver, x), state.solver)
     # optax's caller has already conjugated a complex gradient.
     gradient, steer = (layout.gradient_blocks(conjugated(tree)) for tree in (grad, updates))
-    given = iteration.Given(
-        at=Evaluation(
-            solver.scalar(value), gradient, stale=value.astype(state.value.dtype) == state.value
+    given = single_iteration.Given(
+        at=Point(
+            x,
+            solver.space.scalar(value),
+            gradient,
+            stale=value.astype(state.value.dtype) == state.value,
         ),
         steer=steer,
-        expected_value=solver.scalar(state.value),
+        expected_value=solver.space.scalar(state.value),
         disturbed=data + fingerprint(x) != state.solver["fingerprint"],
     )
-    end, kept = iteration.iterate(solver, objective, kept, state.status, x, given)
-    move = vectors.rounded_like(vectors.subtract(vectors.widened(end.x), vectors.widened(x)), x)
+    end, kept = single_iteration.iterate(solver, objective, kept, state.status, given)
+    move = vectors.rounded_like(vectors.between(x, end.at.x), x)
     new = NonlinearCGState(
         count=optax.safe_increment(state.count),
         status=end.status,
-        value=end.here.value,
-        grad=layout.gradient_tree(end.here.gradient),
-        learning_rate=kept.step if solver.learns else kept.step / kept.course.unit,
+        value=end.at.value,
+        grad=layout.gradient_tree(end.at.gradient),
+        learning_rate=kept.length / solver.preconditioner.natural_step(kept.direction.unit),
         num_linesearch_steps=end.nfev,
         solver=saved.flattened(kept) | {"fingerprint": data + fingerprint(vectors.add(x, move))},
     )

@@ -10,17 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.core import auto
-from jaxcg.core.layout import Layout
-from jaxcg.core.method import Method, named, tolerance
-from jaxcg.core.result import Result
-from jaxcg.core.solver import Solver
-from jaxcg.core.status import Status
 from jaxcg.display.extras import require
 from jaxcg.frontends import host
-from jaxcg.frontends.inputs.bounds import as_box, from_pairs
+from jaxcg.frontends.inputs.bounds import as_geometry, from_pairs
 from jaxcg.frontends.inputs.problems import as_limits
 from jaxcg.frontends.minimize import minimize
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.space import Space
+from jaxcg.solver import auto
+from jaxcg.solver.config import configure
+from jaxcg.solver.method import Method, named, tolerance
+from jaxcg.solver.result import Result
+from jaxcg.termination.status import Status
 
 # The codes of SciPy's CG. It has 2 for every other failure.
 _CODES = {
@@ -184,7 +185,6 @@ def _on_host(
 def _solve_on_host(
     method: str | Method, x0: np.ndarray, bounds: Any, tol: Any, maxiter: int, *functions: Any
 ) -> Result:
-    chosen, layout = _resolved(method, x0), Layout.of(x0, False)
-    limits = as_limits(tol, maxiter, None)
-    solver = Solver.of(chosen, layout, x0.dtype, box=as_box(bounds, x0, layout), **limits)
+    geometry = as_geometry(bounds, x0, Space(Layout.of(x0, False), x0.dtype))
+    solver = configure(_resolved(method, x0), geometry, as_limits(tol, maxiter, None))
     return host.solve(jax.device_put(solver), x0, *functions)

@@ -66,16 +66,5 @@ def minima(start: Trial, end: Trial, noise: Array) -> Minima:
     )
 
 
-def stiffening(start: Trial, end: Trial, noise: Array) -> Array:
-    """The cubic's curvature at `end`, over the mean curvature between the trials (Biggs 1971)."""
-    width = end.step - start.step
-    bend = width * (end.slope - start.slope)
-    misfit = 2 * (start.value - end.value) + width * (start.slope + end.slope)
-    usable = (bend > 100 * noise) & jnp.isfinite(misfit)
-    ratio = 1 + 3 * divide(jnp.where(usable, misfit, 0), bend)
-    # After a fall from a steep wall, no cubic fits.
-    return jnp.where(ratio < 0.3, 1, jnp.minimum(ratio, 10))
-
-
 def _ahead(top: Array, bottom: Array) -> Array:
     return jnp.minimum(divide(top, jnp.maximum(bottom, 0), FAR), FAR)

@@ -10,23 +10,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.interpolation import FAR, Trial, minima
-from jaxcg.numerics.scalars import choose, count, divide, first_match, once, root
+from jaxcg.numerics.scalars import choose, count, divide, first_match, root
 
-_MAX_TRIALS = 50
-_MAX_ZOOMS = 20
-_SHRINK = 0.66
-_WIDE = 10
+_SHRINK = 0.66  # Moré and Thuente: bisect a bracket that two trials have not shrunk by this.
+# These, and the safeguards in `_zoom`, are tuned on CUTEst and on Moré and Thuente's six functions.
+_MAX_TRIALS, _MAX_ZOOMS = 50, 20
+_WIDE = 10  # A bracket whose ends differ by this factor is bisected geometrically.
 
 
 class Conditions(NamedTuple):
-    """What a step must satisfy.
+    """What a step must satisfy, given the value and slope at step 0 and the Wolfe constants.
 
     Attributes:
-        value: The value at step 0.
-        slope: The slope there.
-        c1: The sufficient decrease constant.
-        c2: The curvature constant.
         strong: Whether a steep upward slope is refused too.
         max_step: A step this long is not extended.
         noise_limit: The largest difference of values that could be rounding.

@@ -41,20 +41,6 @@ def first_match(*cases: tuple[Array, ArrayLike], otherwise: ArrayLike) -> Array:
     return result
 
 
-def once(flag: Array) -> Array:
-    """The same flag, computed in one place.
-
-    XLA copies cheap arithmetic into every kernel that depends on it, which for a long chain of
-    tests multiplies the compile time. It never copies a square root.
-    """
-    return lax.sqrt(lax.convert_element_type(flag, jnp.float32)) > 0.5
-
-
-def computed_once(x: Array) -> Array:
-    """`once` for floats, ahead of a kernel that reads each many times. XLA keeps a division out."""
-    return x / jnp.where(jnp.isnan(x), x, 1)
-
-
 def count(flag: ArrayLike) -> Array:
     """A flag or a small integer as a counter."""
     return jnp.asarray(flag, jnp.int32)

@@ -4,7 +4,6 @@ import functools
 import operator
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
@@ -42,6 +41,11 @@ def add(u: Vector, v: Vector) -> Vector:
 
 def subtract(u: Vector, v: Vector) -> Vector:
     return [a - b for a, b in zip(u, v, strict=True)]
+
+
+def between(start: Vector, end: Vector) -> Vector:
+    """The step from one point to another, in at least float32."""
+    return subtract(widened(end), widened(start))
 
 
 def multiply(u: Vector, v: Vector) -> Vector:
@@ -93,8 +97,3 @@ def scatter(like: Vector) -> Vector:
         return jnp.zeros_like(block) + unit + jnp.where(unit < 0, -0.5, 0.5)
 
     return [hashed(block, seed) for seed, block in enumerate(like)]
-
-
-def has_explicit_sharding(block: Array) -> bool:
-    """Whether the array's type splits it over a mesh."""
-    return any(axis is not None for axis in jax.typeof(block).sharding.spec)

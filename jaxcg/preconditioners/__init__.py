@@ -1,1 +1,1 @@
-"""Approximate inverse Hessians learned from the steps taken."""
+"""Approximate inverse Hessians. `choice.py` has the table of them."""

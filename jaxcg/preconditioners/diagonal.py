@@ -3,15 +3,34 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.jax_support.pytrees import pytree
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import divide
 from jaxcg.numerics.vectors import Vector
+from jaxcg.preconditioners.identity import Secant
+from jaxcg.preconditioners.quasi_newton import Estimate, QuasiNewton
 
-# What the old diagonal weighs against a new pair: at least, and per squared unit of coupling.
+# Tuned on CUTEst: the old diagonal's least weight against a pair, and its growth with coupling.
 _LEAST_INERTIA, _COUPLED_INERTIA = 3, 2e4
 
 
-def updated(inverse: Vector, s: Vector, y: Vector, usable: Array, dtype: jnp.dtype) -> Vector:
+@pytree
+class Diagonal(QuasiNewton):
+    def blank(self, x: Vector) -> dict[str, Vector]:
+        return {"diagonal": vectors.filled(x, 1)}
+
+    def fitted(self, old: Estimate, pair: Secant, x: Vector) -> dict[str, Vector]:
+        s, y, _, usable = pair
+        return {"diagonal": _updated(old.form["diagonal"], s, y, usable, self.space.dtype)}
+
+    def cleared(self, form: dict[str, Vector], wanted: Array) -> dict[str, Vector]:
+        return {"diagonal": [jnp.where(wanted, 1, block) for block in form["diagonal"]]}
+
+    def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
+        return vectors.multiply(state.form["diagonal"], v)
+
+
+def _updated(inverse: Vector, s: Vector, y: Vector, usable: Array, dtype: jnp.dtype) -> Vector:
     """Fit an inverse Hessian diagonal to a pair with s·y = 1, if the pair is `usable`.
 
     The diagonal is rescaled to the pair's curvature, and its inverse then takes the diagonal of

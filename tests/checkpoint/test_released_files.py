@@ -101,6 +101,7 @@ def restored(release, name, template):
 
 @pytest.mark.parametrize("name", SOLVES)
 @pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.slow
 def test_a_result_goes_on(release, name):
     earlier = restored(release, name, solve(name, maxiter=0))
     result = solve(name, resume=earlier)

@@ -1,6 +1,7 @@
 """States that a released version saved open whole, and go on as they would have.
 
-`python -m tests.checkpoint.test_saved_states` writes the fixture for a new format. Never rewrite an old one.
+`python -m tests.checkpoint.test_saved_states` writes the fixture for a new format.
+Never rewrite an old one.
 """
 
 import json
@@ -13,7 +14,7 @@ import optax
 import pytest
 
 import jaxcg
-from jaxcg.core.saved import VERSION
+from jaxcg.checkpoint.saved import VERSION
 from tests.problems import quadratic
 
 FOLDER = Path(__file__).parent / "fixtures"
@@ -74,6 +75,7 @@ def by_path(tree):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.slow
 def test_a_state_saved_after_two_iterations_goes_on(version, kind):
     saved = json.loads((FOLDER / f"format-{version}.json").read_text())[kind]
     template, run = runner(kind)

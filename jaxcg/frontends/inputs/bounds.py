@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.core.box import Box
-from jaxcg.core.layout import Layout
-from jaxcg.tracing.traced import has_tracers
+from jaxcg.geometry.box import Box
+from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.space import Space
 
 
-def as_box(bounds: Any, x: Any, layout: Layout) -> Box | None:
+def as_geometry(bounds: Any, x: Any, space: Space) -> Euclidean:
     if bounds is None:
-        return None
+        return Euclidean(space)
+    layout = space.layout
     if layout.is_complex:
         raise ValueError("Complex numbers have no order. Bound their real and imaginary parts.")
     lower, upper = _sides(bounds, x)
@@ -29,7 +32,7 @@ def as_box(bounds: Any, x: Any, layout: Layout) -> Box | None:
                 f"bounds need lower <= upper, with no NaN, but lower is {low} and upper is {high}. "
                 "Pass bounds=(lower, upper), with None for a side that is open."
             )
-    return Box(_blocks(lowers, layout), _blocks(uppers, layout))
+    return Box(space, _blocks(lowers, layout), _blocks(uppers, layout))
 
 
 def from_pairs(pairs: Any) -> tuple[list[Any], list[Any]]:

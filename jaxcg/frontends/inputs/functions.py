@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.tracing.traced import Traced, trace
+from jaxcg.jax_support.closure_conversion import Traced, trace
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,

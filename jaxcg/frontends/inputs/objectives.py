@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.core.layout import Layout
-from jaxcg.core.objective import Objective, Plain
-from jaxcg.core.split import Split
 from jaxcg.frontends.composite import Composite
 from jaxcg.frontends.inputs.functions import as_pair, as_value, explained, trace_with_args
 from jaxcg.frontends.inputs.parameters import matching
-from jaxcg.tracing.affinity import is_affine
-from jaxcg.tracing.traced import Traced, trace
+from jaxcg.jax_support.affinity import is_affine
+from jaxcg.jax_support.closure_conversion import Traced, trace
+from jaxcg.numerics.layout import Layout
+from jaxcg.objectives.linear_composite import LinearComposite, Objective
+from jaxcg.objectives.plain import Plain
 
 Jac = Callable[..., Any] | bool | str | None
 
@@ -101,7 +101,7 @@ def _forward(value: Traced, x: Any) -> tuple[Any, Any]:
 
 def _split(
     linear: Callable[..., Any], loss: Callable[..., Any], x: Any, args: tuple[Any, ...]
-) -> Split:
+) -> LinearComposite:
     image_of, image = trace_with_args(linear, "Composite's linear map", x, args=args)
     inexact = all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(image))
     if not (inexact and is_affine(image_of, x)):
@@ -110,4 +110,4 @@ def _split(
             "everything else belongs in the loss, which sees both the image and x."
         )
     loss_of, _ = trace_with_args(loss, "Composite's loss", image, x, args=args)
-    return Split(image_of, loss_of)
+    return LinearComposite(image_of, loss_of)

@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core import auto, saved
-from jaxcg.core.layout import Layout
-from jaxcg.core.method import Method
-from jaxcg.core.solver import Solver
+from jaxcg.checkpoint import saved
 from jaxcg.frontends.inputs.problems import as_preconditioner
+from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.space import Space
+from jaxcg.solver import auto
+from jaxcg.solver.config import Solver, configure
+from jaxcg.solver.method import Method
+from jaxcg.termination.criteria import Limits
 
 Preconditioner = Callable[[Any, Any], Any] | None
 
@@ -47,14 +51,9 @@ def solver_for(
         # A saved state keeps the meaning that "auto" had when it was made.
         method = method or auto.with_memory(saved.memory_of(earlier))
     method = method or auto.with_memory(auto.memory_for(layout, preconditioner is None))
-    return Solver.of(
-        method,
-        layout,
-        value_dtype or layout.scalar_dtype(),
-        tol=method.tol or 0.0,
-        to_floor=True if method.tol is None else None,
-        preconditioner=as_preconditioner(preconditioner, params, layout),
-    )
+    geometry = Euclidean(Space(layout, value_dtype or layout.scalar_dtype()))
+    limits = Limits() if method.tol is None else Limits(method.tol, to_rounding=None)
+    return configure(method, geometry, limits, as_preconditioner(preconditioner, params, layout))
 
 
 def keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:

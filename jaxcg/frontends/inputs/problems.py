@@ -11,20 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.core import auto, saved
-from jaxcg.core.layout import Layout
-from jaxcg.core.loop import Problem
-from jaxcg.core.method import Method, named, tolerance
-from jaxcg.core.result import Result
-from jaxcg.core.solver import UNLIMITED, Solver
+from jaxcg.checkpoint import saved
+from jaxcg.drivers.while_loop import Problem
 from jaxcg.frontends.inputs import objectives
-from jaxcg.frontends.inputs.bounds import as_box
+from jaxcg.frontends.inputs.bounds import as_geometry
 from jaxcg.frontends.inputs.functions import explained
 from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.jax_support import cost
+from jaxcg.jax_support.closure_conversion import Traced, has_tracers, is_staging, trace
 from jaxcg.numerics import vectors
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
-from jaxcg.tracing import cost
-from jaxcg.tracing.traced import Traced, has_tracers, is_staging, trace
+from jaxcg.solver import auto
+from jaxcg.solver.config import configure
+from jaxcg.solver.method import Method, named, tolerance
+from jaxcg.solver.result import Result
+from jaxcg.termination.criteria import UNLIMITED, Limits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +62,9 @@ def as_problem(
         saved.check_version(earlier)
         pack = saved.block_count(earlier) < len(jax.tree.leaves(x))
     layout = Layout.of(x, pack)
-    box = as_box(options.bounds, x, layout)
     args = args if isinstance(args, tuple) else (args,)
     # A path that bends at bounds, or is rounded to 16 bits, is not a line.
-    may_split = box is None and not layout.is_narrow
+    may_split = options.bounds is None and not layout.is_narrow
     prepared = objectives.prepare(fun, x, args, options.jac, options.has_aux, may_split)
     if method is None and earlier is not None:
         method = auto.with_memory(saved.memory_of(earlier))
@@ -71,13 +73,9 @@ def as_problem(
         may_join = pack and options.preconditioner is None
         memory = auto.memory_for(layout, may_join, lambda: cost.operations(equations))
         method = auto.with_memory(memory)
-    solver = Solver.of(
-        method,
-        layout,
-        prepared.value.dtype,
-        box=box,
-        preconditioner=as_preconditioner(options.preconditioner, x, layout),
-        **limits,
+    geometry = as_geometry(options.bounds, x, Space(layout, prepared.value.dtype))
+    solver = configure(
+        method, geometry, limits, as_preconditioner(options.preconditioner, x, layout)
     )
     return Problem(
         solver=solver,
@@ -90,21 +88,21 @@ def as_problem(
     )
 
 
-def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None) -> dict[str, Any]:
-    """The fields of a `Solver` that say when to stop. A resumed solve gets its budgets anew."""
+def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None) -> Limits:
+    """A resumed solve gets its budgets anew."""
     if not (tol is None or has_tracers(tol) or (_is_real(tol) and tol >= 0)):
         raise ValueError(
             f"tol must be zero or more, not {tol!r}. Leave it out to solve as far as possible."
         )
-    to_floor: Any = np.bool_(tol is None)
+    to_rounding: Any = np.bool_(tol is None)
     if is_staging() and tol is not None:
-        to_floor = None
+        to_rounding = None
     if not has_tracers(tol):
         tol = 0.0 if tol is None else float(tol)
     maxiter, maxfev = _as_budget(maxiter, "maxiter", 0), _as_budget(maxfev, "maxfev", 1)
     if resume is not None:
         maxiter, maxfev = maxiter + resume.nit, maxfev + resume.nfev
-    return {"tol": tol, "to_floor": to_floor, "maxiter": maxiter, "maxfev": maxfev}
+    return Limits(tol, to_rounding, maxiter, maxfev)
 
 
 def _is_real(value: Any) -> bool:

@@ -1,0 +1,1 @@
+"""What keeps saved states and pickles readable."""

@@ -1,0 +1,24 @@
+"""Pickles name a module. New ones name only `jaxcg`, and those that releases wrote still load."""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+_RELEASED_MODULES = {
+    "jaxcg.core": (),
+    "jaxcg.core.history": ("History",),
+    "jaxcg.core.method": ("Method",),
+    "jaxcg.core.result": ("Result",),
+    "jaxcg.core.status": ("Status",),
+    "jaxcg.frontends.ends": ("Minimum", "MultiResult"),
+}
+
+
+def register(package: dict[str, Any]) -> None:
+    """Make the package the home of the classes and functions in its namespace."""
+    for member in package.values():
+        if callable(member) and member.__module__.startswith("jaxcg."):
+            member.__module__ = "jaxcg"
+    for name, members in _RELEASED_MODULES.items():
+        sys.modules[name] = ModuleType(name)
+        vars(sys.modules[name]).update({member: package[member] for member in members})

@@ -1,1 +1,0 @@
-"""The solver: one state, one `init` and one `step`."""

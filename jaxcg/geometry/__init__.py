@@ -1,0 +1,1 @@
+"""Where x may go: anywhere, or within bounds."""

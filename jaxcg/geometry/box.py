@@ -1,0 +1,53 @@
+"""Bounds on the variables. A path is a line, bent back into the box."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.geometry.euclidean import Euclidean, Point
+from jaxcg.jax_support.pytrees import pytree
+from jaxcg.numerics import vectors
+from jaxcg.numerics.vectors import Vector
+
+
+@pytree
+class Box(Euclidean):
+    """Each side has one entry for each block of x, a scalar or of the block's shape."""
+
+    lower: Vector
+    upper: Vector
+
+    def project(self, x: Vector) -> Vector:
+        return list(map(jnp.clip, x, self.lower, self.upper))
+
+    def free(self, x: Vector, gradient: Vector) -> Vector:
+        return self._allows(x, [-block for block in gradient])
+
+    def room(self, x: Vector) -> Vector:
+        lower, at, upper = map(vectors.widened, (self.lower, x, self.upper))
+        return list(map(jnp.minimum, vectors.subtract(at, lower), vectors.subtract(upper, at)))
+
+    def tangent(
+        self, x: Vector, gradient: Vector, direction: Vector, slope: Array, unit: Array
+    ) -> tuple[Vector, Array]:
+        direction = vectors.masked(self.free(x, gradient), direction)
+        direction = vectors.masked(self._allows(x, direction), direction)
+        return direction, self.space.dot(vectors.scale(1 / unit, gradient), direction)
+
+    def path(
+        self, start: Point, end: Point, direction: Vector, step: Array, start_slope: Array
+    ) -> tuple[Array, Array, Any]:
+        moving = self._allows(end.x, direction)
+        halted = vectors.subtract(direction, vectors.masked(moving, direction))
+        cut_off = vectors.subtract(vectors.scale(step, direction), vectors.between(start.x, end.x))
+        lost = self.space.dot(vectors.masked([b != 0 for b in halted], start.gradient), cut_off)
+        slope = self.space.dot(vectors.masked(moving, end.gradient), direction)
+        return slope, step * start_slope - lost, self.space.largest(halted) == 0
+
+    def _allows(self, x: Vector, direction: Vector) -> Vector:
+        """The entries in which `direction` does not lead straight out of the box."""
+        return [
+            ~(((at <= lower) & (way <= 0)) | ((at >= upper) & (way >= 0)))
+            for at, way, lower, upper in zip(x, direction, self.lower, self.upper, strict=True)
+        ]

@@ -1,0 +1,84 @@
+"""The geometry with no bounds, which also defines what the step asks of any geometry."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.numerics import vectors
+from jaxcg.numerics.space import Space
+from jaxcg.numerics.vectors import Vector
+
+
+class Point(NamedTuple):
+    """A point, and the objective there.
+
+    Attributes:
+        aux: The user's auxiliary output.
+        image: For a `Composite`, the linear map's output.
+        stale: Whether the value and gradient must be confirmed before the solve stops on them.
+        gradient_size: The largest entry of the projected gradient, once `measured`.
+        x_size: The largest entry of x, likewise.
+    """
+
+    x: Vector
+    value: Array
+    gradient: Vector
+    aux: Any = None
+    image: Any = None
+    stale: Any = False
+    gradient_size: Any = None
+    x_size: Any = None
+
+    @property
+    def finite(self) -> Array:
+        sizes = jnp.isfinite(self.gradient_size) & jnp.isfinite(self.x_size)
+        return jnp.isfinite(self.value) & sizes
+
+    @property
+    def finite_value(self) -> Array:
+        """The value, or infinity if anything here is not finite."""
+        return jnp.where(self.finite, self.value, jnp.inf)
+
+
+@pytree
+class Euclidean:
+    """Every point is feasible, and a path is a straight line."""
+
+    space: Space = static()
+
+    def project(self, x: Vector) -> Vector:
+        return x
+
+    def free(self, x: Vector, gradient: Vector) -> Vector | None:
+        """The entries that descent does not press against a bound. `None` stands for all."""
+        return None
+
+    def room(self, x: Vector) -> Vector:
+        """How far each entry is from its nearer bound."""
+        return vectors.filled(vectors.widened(x), jnp.inf)
+
+    def tangent(
+        self, x: Vector, gradient: Vector, direction: Vector, slope: Array, unit: Array
+    ) -> tuple[Vector, Array]:
+        """The part of a direction that can be followed from x, and its slope over `unit`."""
+        return direction, slope
+
+    def path(
+        self, start: Point, end: Point, direction: Vector, step: Array, start_slope: Array
+    ) -> tuple[Array, Array, Any]:
+        """The path's slope at `end`, the change that `start` predicts, and if it is straight."""
+        return self.space.dot(end.gradient, direction), step * start_slope, True
+
+    def point(self, x: Vector, step: Array, direction: Vector) -> Vector:
+        """The point that is `step` along the path from x."""
+        moved = vectors.add(vectors.widened(x), vectors.scale(step, direction))
+        return self.project(vectors.rounded_like(moved, x))
+
+    def projected_gradient(self, at: Point) -> Vector:
+        return vectors.masked(self.free(at.x, at.gradient), at.gradient)
+
+    def measured(self, at: Point) -> Point:
+        gradient_size, x_size = map(self.space.largest, (self.projected_gradient(at), at.x))
+        return at._replace(stale=jnp.asarray(at.stale), gradient_size=gradient_size, x_size=x_size)

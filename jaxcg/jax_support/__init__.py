@@ -1,0 +1,1 @@
+"""What JAX and XLA need from us: closure conversion, caching, batching and work-arounds."""

@@ -1,0 +1,68 @@
+"""Control flow that stays control flow under `vmap`.
+
+A batched predicate turns `cond` into "compute both", and makes `while_loop` copy its whole state
+on every trip. Asking whether *any* lane needs the work avoids both. In return, the work must leave
+the other lanes as they were.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def any_lane(flag: Array) -> Array:
+    """Whether the flag is set in any lane of any enclosing `vmap`."""
+    return jnp.any(flag)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag), False
+
+
+def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if any lane needs it. Lanes that do not must ignore the result."""
+    return lax.cond(
+        any_lane(needed),
+        lambda: vary_like(compute(), needed),
+        lambda: vary_like(otherwise, needed),
+    )
+
+
+def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[T], T]) -> T:
+    """Apply `body`, which reads `data`, while any lane is `going`."""
+    carry = vary_like(carry, carry, data)
+    return lax.while_loop(lambda c: any_lane(going(c)), lambda c: vary_like(body(c), carry), carry)
+
+
+def vary_like(tree: T, *others: object) -> T:
+    """Inside `shard_map`, type `tree` as differing between devices wherever `others` do."""
+
+    def axes(leaf: object) -> frozenset[str]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    def on_mesh(leaf: Array) -> Array:
+        return jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.explicit_axes:
+        # A constant belongs to no mesh, so `vmap` could not spread it over sharded lanes.
+        tree = jax.tree.map(on_mesh, tree)
+    if not mesh.manual_axes:
+        return tree
+    wanted = frozenset[str]().union(*map(axes, jax.tree.leaves(others)))
+    return jax.tree.map(
+        lambda leaf: lax.pcast(leaf, tuple(wanted - axes(leaf)), to="varying"), tree
+    )
+
+
+def has_explicit_sharding(block: Array) -> bool:
+    """Whether the array's type splits it over a mesh."""
+    return any(axis is not None for axis in jax.typeof(block).sharding.spec)

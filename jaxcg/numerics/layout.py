@@ -1,0 +1,124 @@
+"""How the user's pytree maps to the solver's vector of real blocks."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
+
+from jaxcg.jax_support.workarounds import split
+from jaxcg.numerics import vectors
+from jaxcg.numerics.vectors import Vector
+
+# Saved states hold blocks, so this size is part of their format.
+_SMALL_LEAF = 2**14
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A block is one leaf, or several small real ones of one dtype laid end to end.
+
+    Each block costs its own kernels, which for small leaves outweighs a copy. A complex leaf gains
+    a leading axis for its real and imaginary parts.
+
+    Attributes:
+        groups: For each block, the positions of its leaves.
+    """
+
+    structure: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[jnp.dtype, ...]
+    groups: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any, pack: bool) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        groups: dict[object, list[int]] = {}
+        for position, leaf in enumerate(leaves):
+            small = pack and math.prod(leaf.shape) <= _SMALL_LEAF and not _is_complex(leaf.dtype)
+            groups.setdefault(leaf.dtype.name if small else position, []).append(position)
+        shapes, dtypes = (tuple(getattr(x, name) for x in leaves) for name in ("shape", "dtype"))
+        return cls(structure, shapes, dtypes, tuple(map(tuple, groups.values())))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def nbytes(self) -> int:
+        """The size of a gradient, which is held in at least float32."""
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return sum(math.prod(shape) * max(dtype.itemsize, 4) for shape, dtype in pairs)
+
+    @property
+    def eps(self) -> float:
+        """The precision of the coarsest leaf."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    @property
+    def is_narrow(self) -> bool:
+        return any(dtype.itemsize < 4 for dtype in self.dtypes)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(map(_is_complex, self.dtypes))
+
+    def scalar_dtype(self, *others: jnp.dtype) -> jnp.dtype:
+        """The widest real dtype among the leaves and `others`, and at least float32."""
+        bits = max(jnp.finfo(dtype).bits for dtype in (*self.dtypes, *others))
+        return jnp.dtype(jnp.float64 if bits > 32 else jnp.float32)
+
+    def blocks(self, tree: Any) -> Vector:
+        """Lay out a tree of the parameters' shapes, in the parameters' dtypes."""
+        leaves = self.structure.flatten_up_to(tree)
+
+        def block(group: tuple[int, ...]) -> Array:
+            parts = [jnp.asarray(leaves[at], self.dtypes[at]) for at in group]
+            if len(parts) > 1:
+                return jnp.concatenate([part.ravel() for part in parts])
+            (leaf,) = parts
+            return jnp.stack([leaf.real, leaf.imag]) if _is_complex(leaf.dtype) else leaf
+
+        return list(map(block, self.groups))
+
+    def zeros(self) -> Vector:
+        leaves = map(jnp.zeros, self.shapes, self.dtypes)
+        return vectors.widened(self.blocks(self.structure.unflatten(leaves)))
+
+    def tree(self, blocks: Vector) -> Any:
+        """The inverse of `blocks`."""
+        leaves: dict[int, Array] = {}
+        for group, block in zip(self.groups, blocks, strict=True):
+            dtype = self.dtypes[group[0]]
+            if len(group) > 1:
+                parts = split(block.astype(dtype), tuple(math.prod(self.shapes[i]) for i in group))
+                leaves |= {i: p.reshape(self.shapes[i]) for i, p in zip(group, parts, strict=True)}
+            elif _is_complex(dtype):
+                leaves[group[0]] = lax.complex(block[0], block[1])
+            else:
+                leaves[group[0]] = block.astype(dtype)
+        return self.structure.unflatten(leaves[at] for at in sorted(leaves))
+
+    def gradient_blocks(self, gradient: Any) -> Vector:
+        """Lay out a gradient. JAX's gradient is the conjugate of the direction of ascent."""
+        return vectors.widened(self.blocks(conjugated(gradient)))
+
+    def gradient_tree(self, blocks: Vector) -> Any:
+        return conjugated(self.tree(blocks))
+
+    def largest(self, v: Vector, dtype: jnp.dtype) -> Array:
+        """The largest modulus of any entry."""
+        complex_blocks = (_is_complex(self.dtypes[group[0]]) for group in self.groups)
+        pairs = zip(v, complex_blocks, strict=True)
+        return vectors.largest((jnp.hypot(*b) if both else b for b, both in pairs), dtype)
+
+
+def conjugated(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.conj() if jnp.iscomplexobj(leaf) else leaf, tree)
+
+
+def _is_complex(dtype: jnp.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.complexfloating)

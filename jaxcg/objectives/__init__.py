@@ -1,0 +1,1 @@
+"""The objective as the solver sees it: a function along a line."""

@@ -1,0 +1,59 @@
+"""No preconditioner, which also defines what the step asks of any."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.numerics.space import Space
+from jaxcg.numerics.vectors import Vector
+
+
+class Secant(NamedTuple):
+    """The last step s, the change y of the gradient over it, and s·y. Use it only if `usable`."""
+
+    s: Vector
+    y: Vector
+    sy: Array
+    usable: Array
+
+
+@pytree
+class Identity:
+    """A preconditioner P holds settings. Its state is a pytree of arrays, which the solve carries.
+
+    It sees gradients divided by `unit`, a power of two.
+    """
+
+    space: Space = static()
+
+    def init(self, x: Vector) -> Any:
+        return None
+
+    def update(self, state: Any, secant: Secant, x: Vector) -> Any:
+        """Take in the step that ended at x."""
+        return state
+
+    def reset(self, state: Any, wanted: Array) -> Any:
+        """If `wanted`, make the next direction that of steepest descent."""
+        return state
+
+    def apply(self, state: Any, v: Vector, x: Vector) -> Vector:
+        return v
+
+    def unit(self, old: Array, fitting: Array, afresh: Array) -> Array:
+        """The divisor of the next gradient, given the one that fits its size."""
+        return fitting
+
+    def natural_step(self, unit: Array) -> Array:
+        """The step along -P (g / unit) that stands for a step of 1 in the papers' formulas."""
+        return unit
+
+    def initial_step(self, state: Any, unit: Array, blind: Array, onward: Array) -> Array:
+        """The first trial, given a `blind` guess, and one from the last search or else zero."""
+        return jnp.where(onward > 0, onward, blind)
+
+    def curvature_ratio(self, rise: Array, step: Array, slopes: Any, noise: Array) -> Array:
+        """The factor for y, given how the value and the slope changed over the step."""
+        return jnp.ones_like(step)

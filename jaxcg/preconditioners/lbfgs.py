@@ -1,0 +1,111 @@
+"""A limited-memory BFGS matrix in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+The two-loop recursion takes 4m vector operations, each waiting for the last. This form takes four
+products with the whole store, so its cost in kernels and in reductions does not grow with m.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.numerics import stacks, vectors
+from jaxcg.numerics.scalars import count, divide
+from jaxcg.numerics.stacks import times
+from jaxcg.numerics.vectors import Vector
+from jaxcg.preconditioners.identity import Identity, Secant
+from jaxcg.preconditioners.quasi_newton import Estimate, QuasiNewton
+from jaxcg.preconditioners.secant import made_conjugate
+
+
+class Pairs(NamedTuple):
+    """A ring of steps and gradient changes, each pair scaled to s·y = 1. Empty rows are zero.
+
+    Attributes:
+        steps, changes: Stacks of m rows.
+        inverse: The inverse of the triangle s_i·y_j, i no newer than j, in the ring's order. A row
+            and column of zeros switch a pair off.
+        newest: The row last written.
+        initial: The form of the matrix that the pairs build on.
+    """
+
+    steps: Vector
+    changes: Vector
+    inverse: Array
+    newest: Array
+    initial: Any
+
+
+@pytree
+class LBFGS(QuasiNewton):
+    initial: QuasiNewton
+    memory: int = static()
+
+    def blank(self, x: Vector) -> Pairs:
+        rows, inverse = stacks.zeros(x, self.memory), jnp.zeros([self.memory] * 2, self.space.dtype)
+        return Pairs(rows, rows, inverse, count(self.memory - 1), self.initial.blank(x))
+
+    def fitted(self, old: Estimate, pair: Secant, x: Vector) -> Pairs:
+        pairs, dtype = old.form, self.space.dtype
+        last = stacks.row(pairs.steps, pairs.newest), stacks.row(pairs.changes, pairs.newest)
+        s, y = made_conjugate((pair.s, pair.y), last, old.informed, dtype)
+        slot = jnp.where(pairs.newest == self.memory - 1, 0, pairs.newest + 1)
+        here = jnp.arange(self.memory, dtype=slot.dtype) == slot
+        # The store is updated in place only if nothing reads the old one later. So the oldest row
+        # is given up even for a pair that is not usable, and y is read back from the new store.
+        rows_s, rows_y = (
+            stacks.written(pairs.steps, s, slot),
+            stacks.written(pairs.changes, y, slot),
+        )
+        overlaps = jnp.where(here, 0, stacks.project(rows_s, stacks.row(rows_y, slot), dtype))
+        column = jnp.where(here, 1, -times(pairs.inverse, overlaps))
+        kept = jnp.where(here[:, None] | here[None, :], 0, pairs.inverse)
+        inverse = jnp.where(here[None, :] & pair.usable, column[:, None], kept)
+        initial = self.initial.fitted(_initial(old), pair, x)
+        return Pairs(rows_s, rows_y, inverse, jnp.where(pair.usable, slot, pairs.newest), initial)
+
+    def cleared(self, form: Pairs, wanted: Array) -> Pairs:
+        initial = self.initial.cleared(form.initial, wanted)
+        return form._replace(inverse=jnp.where(wanted, 0, form.inverse), initial=initial)
+
+    def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
+        pairs, dtype = state.form, self.space.dtype
+        weights = times(pairs.inverse, stacks.project(pairs.steps, v, dtype))
+        rest = vectors.subtract(v, stacks.combine(weights, pairs.changes))
+        rest = self.initial.apply(_initial(state), rest, x)
+        weights = times(weights - stacks.project(pairs.changes, rest, dtype), pairs.inverse)
+        return vectors.add(rest, stacks.combine(weights, pairs.steps))
+
+    def initial_step(self, state: Estimate, unit: Array, blind: Array, onward: Array) -> Array:
+        first = self.initial.initial_step(_initial(state), unit, blind, jnp.zeros_like(onward))
+        return jnp.where(state.informed, 1, first)
+
+
+@pytree
+class Scaled(QuasiNewton):
+    """The multiple of another preconditioner that suits the last step."""
+
+    inner: Identity
+
+    def blank(self, x: Vector) -> dict[str, Any]:
+        return {"factor": self.space.scalar(1), "inner": self.inner.init(x)}
+
+    def fitted(self, old: Estimate, pair: Secant, x: Vector) -> dict[str, Any]:
+        inner = self.inner.reset(self.inner.update(old.form["inner"], pair, x), jnp.asarray(False))
+        factor = divide(1, self.space.dot(pair.y, self.inner.apply(inner, pair.y, x)))
+        return {"factor": jnp.where(factor > 0, factor, old.form["factor"]), "inner": inner}
+
+    def cleared(self, form: dict[str, Any], wanted: Array) -> dict[str, Any]:
+        inner = self.inner.reset(form["inner"], wanted)
+        return {"factor": jnp.where(wanted, 1, form["factor"]), "inner": inner}
+
+    def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
+        return vectors.scale(state.form["factor"], self.inner.apply(state.form["inner"], v, x))
+
+    def initial_step(self, state: Estimate, unit: Array, blind: Array, onward: Array) -> Array:
+        return self.inner.initial_step(state.form["inner"], unit, blind, onward)
+
+
+def _initial(state: Estimate) -> Estimate:
+    return state._replace(form=state.form.initial)

@@ -1,0 +1,1 @@
+"""The algorithm: its configuration, its state, its step and its result."""

@@ -1,0 +1,84 @@
+"""Everything that stays fixed during a solve, apart from the objective."""
+
+from typing import Any
+
+import jax
+from jax.tree_util import Partial
+
+from jaxcg.directions.products import Products
+from jaxcg.directions.restarts import Restart
+from jaxcg.directions.rules import RULES, Rule
+from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.jax_support.closure_conversion import trace
+from jaxcg.jax_support.grouping import FEW_LANES
+from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.linesearch.wolfe import Wolfe
+from jaxcg.numerics.space import Space
+from jaxcg.preconditioners import choice
+from jaxcg.preconditioners.identity import Identity
+from jaxcg.preconditioners.quasi_newton import QuasiNewton
+from jaxcg.solver.method import Method, wolfe_constants
+from jaxcg.termination.criteria import Limits, Termination
+
+# Tuned on the race. Conjugacy needs an exact search. A quasi-Newton step gains little from one.
+_CHEAP_C2, _CHEAP_C2_WITH_MEMORY = 0.02, 0.5
+
+
+@pytree
+class Solver:
+    """A method made ready for one problem. Changing its leaves needs no new compilation.
+
+    Attributes:
+        measures_steps: Whether to build on the step that x really took, which bounds and rounding
+            make differ from a multiple of the direction.
+        grouped_lanes: The most lanes of a `vmap` under which scalar arithmetic is grouped.
+    """
+
+    geometry: Euclidean
+    preconditioner: Identity
+    line_search: Wolfe
+    termination: Termination
+    rule: Rule
+    restart: Restart = static()
+    space: Space = static()
+    measures_steps: bool = static()
+    grouped_lanes: int = static()
+
+
+def configure(
+    method: Method, geometry: Euclidean, limits: Limits, preconditioner: choice.Given = None
+) -> Solver:
+    """Assemble the parts. Nothing after this asks which kind each is."""
+    space, memory, straight = geometry.space, method.memory, type(geometry) is Euclidean
+    chosen = choice.chosen(space, memory, method.diagonal, preconditioner, straight)
+    line_search = Wolfe(
+        *wolfe_constants(method),
+        space=space,
+        strong=method.line_search != "weak",
+        first_step=method.first_step,
+        step_range=method.step_range,
+        probes=method.first_step == "auto" and not memory,
+        cheap_c2=_CHEAP_C2_WITH_MEMORY if memory else _CHEAP_C2,
+    )
+    return Solver(
+        geometry=geometry,
+        preconditioner=chosen,
+        line_search=line_search,
+        termination=Termination.of(space, limits, method.norm, method.line_search == "approximate"),
+        rule=_traced(method.rule, space),
+        restart=method.restart,
+        space=space,
+        measures_steps=isinstance(chosen, QuasiNewton) or not straight or space.layout.is_narrow,
+        # With memory, a solve has fewer and costlier steps, so compiling weighs more against them.
+        grouped_lanes=FEW_LANES * (8 if memory else 1),
+    )
+
+
+def _traced(rule: str | Rule, space: Space) -> Rule:
+    if isinstance(rule, str):
+        return Partial(RULES[rule])
+    scalar: Any = jax.ShapeDtypeStruct((), space.dtype)
+    traced, beta = trace(rule, Products(*[scalar] * len(Products._fields)))
+    if getattr(beta, "shape", None) != ():
+        raise ValueError(f"A rule must return beta as one scalar, but returned {beta}.")
+    return traced

@@ -1,0 +1,105 @@
+"""What a solve returns."""
+
+import dataclasses
+from collections import Counter
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.solver.config import Solver
+from jaxcg.solver.history import History
+from jaxcg.solver.state import State
+from jaxcg.termination.messages import message
+from jaxcg.termination.status import Status
+
+_SHOWN_ENTRIES = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve. It is a pytree of arrays, so `jit` and `vmap` can return it.
+
+    Attributes:
+        x: The best point, with the structure and dtypes of `x0`.
+        fun: The value at `x`.
+        jac: The gradient at `x`, as `jax.grad` gives it.
+        aux: The objective's auxiliary output at `x`, with `has_aux=True`.
+        success: Whether `status` is `CONVERGED`.
+        status: Why the solve stopped: a `Status`, as an integer array.
+        nit: Iterations.
+        nfev: Evaluations of the objective.
+        njev: Those among them that took a derivative.
+        history: A `History`, if one was asked for.
+        state: What `resume=` needs, as a flat dictionary of arrays.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    history: History | None = None
+    state: dict[str, Array] | None = None
+
+    @property
+    def message(self) -> str:
+        """The cause and a remedy. For a batch of solves, one line for each status met."""
+        if has_tracers(self.status):
+            raise ValueError("message needs a finished solve. Under jit or vmap, use status.")
+        leaves = jax.tree.leaves((self.x, self.fun))
+        wide = all(jax.numpy.finfo(leaf.dtype).bits > 32 for leaf in leaves)
+        if np.ndim(self.status) == 0:
+            return message(Status(int(self.status)), wide)
+        return "\n".join(
+            f"{count} of {self.status.size}: {message(status, wide)}"
+            for status, count in self._tally().items()
+        )
+
+    def _tally(self) -> dict[Status, int]:
+        counts = Counter(np.ravel(self.status).tolist())
+        return {Status(status): counts[status] for status in sorted(counts)}
+
+    def __repr__(self) -> str:
+        status = self.status
+        if has_tracers(self) or not isinstance(status, jax.Array | np.ndarray | np.integer):
+            return f"Result(status={status}, fun={self.fun})"
+        if status.ndim:
+            tally = ", ".join(f"{count} {status.name}" for status, count in self._tally().items())
+            return f"Result of {status.size} solves: {tally}"
+        leaves = jax.tree.leaves(self.x)
+        size = sum(leaf.size for leaf in leaves)
+        x = f"{size:,} entries in {len(leaves)} array{'s' * (len(leaves) > 1)}"
+        if size <= _SHOWN_ENTRIES:
+            x = str(jax.tree.map(lambda leaf: _Plain(np.asarray(leaf)), self.x))
+        return (
+            f"{Status(int(status)).name}: fun={float(self.fun):.7g} after {self.nit} iterations "
+            f"(nfev={self.nfev}, njev={self.njev})\n  x: {x}\n  {self.message}"
+        )
+
+
+class _Plain(str):
+    """Text that a container prints without quotes."""
+
+    __repr__ = str.__str__
+
+
+def result_of(solver: Solver, state: State) -> Result:
+    return Result(
+        x=solver.space.layout.tree(state.at.x),
+        fun=state.at.value.astype(solver.space.value_dtype),
+        jac=solver.space.layout.gradient_tree(state.at.gradient),
+        aux=state.at.aux,
+        success=state.status == Status.CONVERGED.value,
+        status=state.status,
+        nit=state.nit,
+        nfev=state.nfev,
+        njev=state.njev,
+    )

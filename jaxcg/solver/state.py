@@ -1,0 +1,65 @@
+"""What one step hands to the next."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.geometry.euclidean import Point
+from jaxcg.linesearch import zoom
+from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import count
+from jaxcg.numerics.vectors import Vector
+from jaxcg.solver.config import Solver
+from jaxcg.solver.direction import Direction
+from jaxcg.termination.progress import REFRESH, Progress
+from jaxcg.termination.status import Status
+
+
+class State(NamedTuple):
+    """A solve under way. `checkpoint/keys.py` says how its fields are saved.
+
+    Attributes:
+        at: The iterate.
+        image_rate: For a `Composite`, the linear map applied to the direction.
+        phase: What the next evaluation is for.
+    """
+
+    at: Point
+    direction: Direction
+    preconditioner: Any
+    search: zoom.Search
+    progress: Progress
+    image_rate: Any
+    phase: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
+    def doing(self, phase: int) -> Array:
+        return self.running & (self.phase == phase)
+
+
+def init(solver: Solver, x: Vector, aux: Any = None, image: Any = None) -> State:
+    """The state before the first evaluation. `aux` and `image` are zeros of the right types."""
+    x, zero = solver.geometry.project(x), solver.space.scalar(0)
+    zeros = vectors.filled(vectors.widened(x), 0)
+    at = Point(x, zero, zeros, aux, image, jnp.asarray(True), zero, zero)
+    return State(
+        at=at,
+        direction=Direction(zeros, zero + 1, zero, zero, zero, count(0), zero),
+        preconditioner=solver.preconditioner.init(vectors.widened(x)),
+        search=zoom.begin(zero, zero, zero, zero),
+        progress=solver.termination.init(at),
+        image_rate=image,
+        phase=count(REFRESH),
+        status=count(Status.RUNNING),
+        nit=count(0),
+        nfev=count(0),
+        njev=count(0),
+    )

@@ -1,0 +1,116 @@
+"""The bookkeeping of a trial: what each part is told, and what the state keeps of its answer."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.geometry.euclidean import Point
+from jaxcg.jax_support.workarounds import once
+from jaxcg.linesearch import initial_step
+from jaxcg.linesearch.wolfe import Origin
+from jaxcg.linesearch.zoom import Search, Verdict
+from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import choose, count, divide, first_match, root
+from jaxcg.numerics.vectors import Vector
+from jaxcg.objectives.plain import Line
+from jaxcg.solver.config import Solver
+from jaxcg.solver.direction import Direction, LastStep
+from jaxcg.solver.state import State
+from jaxcg.termination.progress import REFRESH, SEARCH, SETTLE, Outcome
+
+
+def line(solver: Solver, state: State) -> Line:
+    def point(step: Array) -> Vector:
+        x = solver.termination.point(state.at.x, state.doing)
+        return solver.geometry.point(x, _length(state, step), state.direction.vector)
+
+    now = state.running, state.doing(SEARCH), _is_opening(state), state.nit
+    along = state.at, state.direction.vector, point
+    return Line(solver.space, *along, *now, state.at.image, state.image_rate)
+
+
+def origin(solver: Solver, state: State) -> Origin:
+    return Origin(
+        state.at.value,
+        state.direction.slope,
+        solver.preconditioner.natural_step(state.direction.unit),
+        *solver.termination.allowances(state.progress, state.at.value),
+        opening=_is_opening(state),
+        is_first=state.nit == 0,
+        may_probe=state.nfev + 2 <= solver.termination.maxfev,
+    )
+
+
+def proposed(state: State, line: Line, search: Search, values_spent: Array) -> State:
+    at, nfev = state.at._replace(image=line.image), state.nfev + values_spent
+    return state._replace(at=at, image_rate=line.image_rate, search=search, nfev=nfev)
+
+
+def taken(
+    solver: Solver, old: State, found: Point, search: Search, verdict: Verdict, slope: Array
+) -> tuple[State, Outcome]:
+    """Move to the trial point if the search or the phase says so. A stopped solve stays put."""
+    refreshing, searching, settling = map(old.doing, (REFRESH, SEARCH, SETTLE))
+    step, is_start = _length(old, old.search.step), old.direction.age == 0
+    advanced = searching & (verdict.accepted | verdict.at_max_step)
+    moved = once(found.finite & (advanced | (settling & (step > 0))))
+    # The very first evaluation is kept even if it is not finite, so that the result shows it.
+    adopted = moved | ((refreshing | settling) & (found.finite | is_start))
+    at = choose(adopted, found._replace(x=old.at.x), old.at)
+    state = old._replace(
+        at=at._replace(x=choose(moved, found.x, old.at.x)),
+        search=choose(searching, search, old.search),
+        nit=old.nit + count(moved),
+        nfev=old.nfev + count(old.running),
+        njev=old.njev + count(old.running),
+    )
+    endless = searching & verdict.at_max_step & (step >= solver.line_search.endless_step)
+    return state, Outcome(
+        *(old.at, found, state.at, old.phase, old.status, state.nit, state.nfev),
+        *(is_start, _is_opening(old), adopted, moved, searching & verdict.failed, endless),
+        *(state.search.walled, jnp.where(moved, step, 0), old.direction.vector),
+        slopes=(old.direction.slope, slope),
+    )
+
+
+def last_step(solver: Solver, old: State, new: State, outcome: Outcome) -> LastStep:
+    found, length, vector, slopes = outcome.trial, outcome.step, outcome.direction, outcome.slopes
+    rise = jnp.where(outcome.moved, found.value - old.at.value, 0)
+    ends = slopes[0], jnp.where(outcome.moved, slopes[1], slopes[0])
+    ratio = solver.preconditioner.curvature_ratio(rise, length, ends, old.search.noise)
+    change = vectors.subtract(found.gradient, old.at.gradient)
+    slope: Array | None = slopes[1]
+    if solver.measures_steps:
+        s = vectors.between(old.at.x, new.at.x)
+        vector, slope = choose(length > 0, vectors.scale(divide(1, length), s), vector), None
+        if (free := solver.geometry.free(new.at.x, new.at.gradient)) is not None:
+            # The curvature that matters is that among the variables that can move.
+            change = vectors.masked([a | (b != 0) for a, b in zip(free, s, strict=True)], change)
+    due, reset = outcome.adopted & found.finite, new.progress.failures > 0
+    return LastStep(due, reset, length, vector, slope, found.gradient, change, ratio)
+
+
+def search_started(solver: Solver, state: State, new: Direction, last: LastStep) -> State:
+    """Take the new direction, and if it was due begin its search."""
+    old, at, preconditioner = state.direction, state.at, solver.preconditioner
+    has_past = (last.length > 0) & ~last.reset
+    blind = initial_step.blind(at.x_size, at.gradient_size / new.unit, at.value, new.slope)
+    onward = initial_step.onward(last.length, old.slope, new.slope, old.dd, new.dd)
+    onward = jnp.where(has_past, onward, 0)
+    guesses = {
+        "auto": preconditioner.initial_step(state.preconditioner, new.unit, blind, onward),
+        "unit": preconditioner.natural_step(new.unit),
+        "length": divide(jnp.where(has_past, last.length * root(old.dd), 1), root(new.dd), 1),
+    }
+    state, noise = state._replace(direction=new), solver.termination.noise(at.value)
+    search = solver.line_search.start(origin(solver, state), guesses, noise)
+    return state._replace(search=choose(last.due, search, state.search))
+
+
+def _is_opening(state: State) -> Array:
+    return state.doing(SEARCH) & (state.search.trials == 0)
+
+
+def _length(state: State, step: Array) -> Array:
+    """The step to the next evaluation, where `step` is the search's."""
+    lowest = state.search.lowest_step
+    return first_match((state.doing(SEARCH), step), (state.doing(SETTLE), lowest), otherwise=0.0)

@@ -1,0 +1,1 @@
+"""When to stop, and with which status."""

@@ -1,1 +1,0 @@
-"""Turns Python functions into comparable programs, and caches what is compiled from them."""

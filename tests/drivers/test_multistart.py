@@ -1,0 +1,115 @@
+"""Many starts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import Status
+
+HIMMELBLAU = np.array(
+    [[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]]
+)
+STARTS = np.random.default_rng(0).uniform(-5, 5, (50, 2))
+
+
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+@pytest.mark.parametrize("batch_size", [None, 1, 7])
+@pytest.mark.slow
+def test_each_row_is_the_single_solve_from_its_start(batch_size):
+    found = jax.device_get(jaxcg.multistart(himmelblau, STARTS, batch_size=batch_size, tol=1e-8))
+    for row, start in enumerate(STARTS):
+        single = jaxcg.minimize(himmelblau, start, tol=1e-8)
+        np.testing.assert_allclose(found.results.x[row], single.x, atol=1e-8)
+        assert found.results.nfev[row] == single.nfev
+
+
+def test_minima_are_counted():
+    found = jaxcg.multistart(himmelblau, STARTS)
+    minima = found.minima()
+    assert len(minima) == 4
+    for known in HIMMELBLAU:
+        (match,) = (m for m in minima if np.allclose(m.x, known, atol=1e-5))
+        assert match.count == np.sum(np.max(np.abs(found.results.x - known), axis=1) < 1e-5)
+    assert [m.count for m in found.minima(by="fun")] == [50]
+    assert [m.count for m in found.minima(tol=100)] == [50]
+    assert "50 CONVERGED" in repr(found)
+
+
+def test_failed_lanes_touch_no_other_and_are_never_best():
+    def fun(x, shift):
+        return jnp.sum(x["a"] - jnp.log(x["a"])) + shift, x["a"] * 2
+
+    starts = {"a": np.array([[-1.0], [3.0], [np.nan], [0.2], [np.inf]])}
+    found = jax.jit(lambda s: jaxcg.multistart(fun, s, 4.0, has_aux=True, batch_size=2))(starts)
+    assert found.results.success.tolist() == [False, True, False, True, False]
+    assert found.results.status[0] == Status.NON_FINITE
+    assert (found.best.fun, found.best.aux[0]) == pytest.approx((5, 2))
+    assert [m.count for m in found.minima()] == [2]
+
+
+def test_memory_for_solving_does_not_grow_with_the_starts():
+    def solve(starts):
+        return jaxcg.multistart(
+            lambda x: jnp.sum(jnp.cosh(x - 1)), starts, batch_size=64, tol=1e-3
+        ).best
+
+    starts = np.random.default_rng(0).normal(size=(100_000, 20))
+    memory = jax.jit(solve).lower(starts).compile().memory_analysis()
+    # The ends and their gradients, where every start's matrix would take 20 times the starts.
+    assert memory.temp_size_in_bytes < 4 * starts.nbytes
+
+
+def test_a_hundred_thousand_starts_with_a_bar(capsys):
+    starts = np.linspace(-1.4, 1.4, 100_000)
+    found = jaxcg.multistart(
+        lambda x: (x**2 - 1) ** 2, starts, batch_size=500, tol=1e-8, progress=True
+    )
+    assert found.results.success.all()
+    assert sorted(round(float(m.x), 6) for m in found.minima()) == [-1, 1]
+    assert "100000/100000" in capsys.readouterr().err
+
+
+def test_bounds_history_preconditioner_and_callback():
+    seen = []
+    found = jaxcg.multistart(
+        lambda x: jnp.sum((x - jnp.array([2.0, 0.5])) ** 2),
+        STARTS[:5],
+        batch_size=2,
+        method="hhsfr",
+        bounds=(0, 1),
+        preconditioner=lambda g, x: g * jnp.array([1.0, 2.0]),
+        history=True,
+        maxiter=20,
+        callback=lambda result: seen.append(1),
+    )
+    np.testing.assert_allclose(found.results.x, np.tile([1, 0.5], (5, 1)), atol=1e-8)
+    np.testing.assert_array_equal(found.results.history.length, found.results.nit + 1)
+    assert found.best.history.fun.shape == (21,)
+    assert len(seen) == found.results.nit.sum()
+
+
+def test_the_best_has_a_derivative():
+    def best(a):
+        starts = jnp.array([np.nan, -2.0, 2.0])
+        return jaxcg.multistart(lambda x: (6 - a * x) ** 2 / 2, starts).best.x
+
+    assert jax.grad(best)(2.0) == pytest.approx(-1.5)
+
+
+@pytest.mark.parametrize(
+    ("starts", "options", "words"),
+    [
+        (1.0, {}, "leading axis"),
+        ({"a": np.ones(2), "b": np.ones(3)}, {}, "leading axis"),
+        (np.ones((0, 2)), {}, "empty"),
+        (STARTS, {"batch_size": 0}, "batch_size"),
+    ],
+)
+def test_mistakes_are_named(starts, options, words):
+    with pytest.raises(ValueError, match=words):
+        jaxcg.multistart(himmelblau, starts, **options)

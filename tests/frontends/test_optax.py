@@ -1,0 +1,247 @@
+"""The optax front ends, with the libraries that call them."""
+
+import functools
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx
+
+import jaxcg
+from jaxcg import Method, Status
+from tests.problems import START, quadratic, random_quadratic, rosenbrock
+
+FEATURES = np.random.default_rng(0).normal(size=(30, 3))
+TARGETS = FEATURES @ [1.0, -2.0, 0.5] + 0.25
+
+
+def stepper(optimiser, fun):
+    @jax.jit
+    def step(x, state, **extra):
+        value, grad = optax.value_and_grad_from_state(fun)(x, state=state, **extra)
+        grad = jax.tree.map(jnp.conj, grad)
+        updates, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=fun, **extra
+        )
+        return optax.apply_updates(x, updates), state
+
+    return step
+
+
+def train(optimiser, fun, x, steps, **extra):
+    step, state = stepper(optimiser, fun), optimiser.init(x)
+    for _ in range(steps):
+        x, state = step(x, state, **extra)
+    return x, state
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["hhsfr", "auto", Method(memory=3), Method.published("ccomb")],
+    ids=["hhsfr", "auto", "pairs", "published"],
+)
+def test_takes_the_steps_of_minimize_with_as_many_evaluations(method):
+    x = np.array([-1.2, 1, 0.3, -0.4])
+    solved = jaxcg.minimize(rosenbrock, x, method=method, maxiter=12, history="iterates")
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return rosenbrock(x)
+
+    optimiser = jaxcg.nonlinear_cg(method)
+    step, first = stepper(optimiser, counted), optimiser.init(x)
+    state, reported = first, 1
+    for expected in solved.history.x[1:]:
+        x, state = step(x, state)
+        reported += optax.tree.get(state, "num_linesearch_steps")
+        np.testing.assert_allclose(x, expected, rtol=1e-6)
+    jax.effects_barrier()
+    assert len(calls) == reported == solved.nfev
+    chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
+    assert optax.tree.get(state, "count") == 12
+    assert optax.tree.get(state, "status") == Status.RUNNING
+    assert optax.tree.get(state, "learning_rate") == pytest.approx(
+        float(solved.history.step[-1]), rel=1e-5
+    )
+    assert optax.tree.get(state, "value") == pytest.approx(float(rosenbrock(x)))
+    np.testing.assert_allclose(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(x), rtol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_stays_put_once_converged(dtype):
+    x, state = train(jaxcg.nonlinear_cg(), rosenbrock, START.astype(dtype), 150)
+    np.testing.assert_allclose(x, 1, atol=1e-4)
+    assert state.status == Status.CONVERGED
+    assert state.num_linesearch_steps == 0
+
+
+def test_a_start_that_is_not_finite_gives_zero_updates():
+    x, state = train(jaxcg.nonlinear_cg(), lambda x: jnp.sum(jnp.log(x)), START, 2)
+    np.testing.assert_array_equal(x, START)
+    assert state.status == Status.NON_FINITE
+
+
+@pytest.mark.parametrize("method", ["hhsfr", "auto"])
+@pytest.mark.slow
+def test_complex_parameters(method):
+    def fun(z):
+        return jnp.sum(jnp.abs(z - 1j) ** 2 * jnp.arange(1, 4, dtype=jnp.float32))
+
+    z, _ = train(jaxcg.nonlinear_cg(method), fun, np.full(3, 2 + 3j, np.complex64), 15)
+    np.testing.assert_allclose(z, 1j, atol=1e-5)
+
+
+def test_chain_with_a_frozen_leaf_and_clipping():
+    optimiser = optax.chain(
+        optax.masked(optax.set_to_zero(), {"free": False, "frozen": True}),
+        optax.clip_by_global_norm(1.0),
+        jaxcg.nonlinear_cg(),
+    )
+    start = {"free": START, "frozen": np.array(2.0)}
+    x, _ = train(optimiser, lambda x: rosenbrock(x["free"]) + x["frozen"] ** 2, start, 100)
+    assert x["frozen"] == 2
+    np.testing.assert_allclose(x["free"], 1, atol=1e-6)
+
+
+def test_a_later_link_that_shortens_the_step_is_noticed():
+    optimiser = optax.chain(jaxcg.nonlinear_cg("hhsfr"), optax.scale(0.5))
+    args = random_quadratic(0, 3, condition=3)
+    x, _ = train(optimiser, lambda x: quadratic(x, *args), np.zeros(3), 80)
+    np.testing.assert_allclose(x, np.linalg.solve(*args), atol=1e-6)
+
+
+def test_inject_hyperparams():
+    def factory(c2):
+        return jaxcg.nonlinear_cg(Method(c2=c2))
+
+    for optimiser in (
+        optax.inject_hyperparams(factory)(c2=0.2),
+        optax.inject_hyperparams(jaxcg.nonlinear_cg)(method="hz"),
+    ):
+        np.testing.assert_allclose(train(optimiser, rosenbrock, START, 80)[0], 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["hhsfr", "auto"])
+@pytest.mark.slow
+def test_a_changing_batch_lowers_each_batch_and_revives_a_finished_solve(method):
+    def fun(x, centre):
+        return jnp.sum(jnp.cosh(x - centre) * jnp.arange(1, 4))
+
+    optimiser, x = jaxcg.nonlinear_cg(method), np.zeros(3)
+    step, state = stepper(optimiser, fun), optimiser.init(x)
+    centres = np.random.default_rng(0).normal(size=(12, 3))
+    for centre in centres:
+        before = fun(x, centre)
+        x, state = step(x, state, centre=centre)
+        assert state.value == pytest.approx(float(fun(x, centre)))
+        assert state.value < before
+    for centre in centres[:2]:
+        for _ in range(60):
+            x, state = step(x, state, centre=centre)
+        assert state.status == Status.CONVERGED
+        np.testing.assert_allclose(x, centre, atol=1e-8)
+
+
+def test_eager_updates_compile_once_and_ignore_keywords_for_other_links(compilations):
+    optimiser, x = jaxcg.nonlinear_cg("hhsfr"), jnp.asarray(START)
+    state, evaluate = optimiser.init(x), jax.jit(jax.value_and_grad(rosenbrock))
+    for at in range(60):
+        if at == 2:
+            compilations.clear()
+        value, grad = evaluate(x)
+        updates, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=lambda x: rosenbrock(x), other=3
+        )
+        x = optax.apply_updates(x, updates)
+    assert not compilations
+    np.testing.assert_allclose(x, 1, atol=1e-6)
+
+
+def test_mistakes_are_named():
+    optimiser = jaxcg.nonlinear_cg()
+    update = functools.partial(optimiser.update, START, optimiser.init(START))
+    with pytest.raises(TypeError, match="needs value_fn"):
+        update(START, value=1.0, grad=START)
+    with pytest.raises(ValueError, match="needs the parameters"):
+        update(value=1.0, grad=START, value_fn=rosenbrock)
+    with pytest.raises(TypeError, match="not its value_and_grad"):
+        update(START, value=1.0, grad=START, value_fn=jax.value_and_grad(rosenbrock))
+    with pytest.raises(TypeError, match="Split the model"):
+        optimiser.init(eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)))
+
+
+def test_flax_nnx_model():
+    model = nnx.Linear(3, 1, param_dtype=jnp.float64, rngs=nnx.Rngs(0))
+    optimiser = nnx.Optimizer(model, jaxcg.nonlinear_cg(), wrt=nnx.Param)
+
+    def loss(model):
+        return jnp.mean((model(FEATURES)[:, 0] - TARGETS) ** 2)
+
+    @nnx.jit
+    def step(model, optimiser):
+        graph, _ = nnx.split(model)
+        value, grads = nnx.value_and_grad(loss)(model)
+        optimiser.update(
+            model, grads, value=value, grad=grads, value_fn=lambda p: loss(nnx.merge(graph, p))
+        )
+
+    for _ in range(20):
+        step(model, optimiser)
+    np.testing.assert_allclose(model.kernel[...].ravel(), [1, -2, 0.5], atol=1e-8)
+
+
+def test_equinox_model():
+    model = eqx.nn.MLP(3, "scalar", 1, depth=0, key=jax.random.key(0))
+    params, rest = eqx.partition(model, eqx.is_inexact_array)
+
+    def loss(params):
+        return jnp.mean((jax.vmap(eqx.combine(params, rest))(FEATURES) - TARGETS) ** 2)
+
+    params, _ = train(jaxcg.nonlinear_cg("hhsfr"), loss, params, 20)
+    np.testing.assert_allclose(params.layers[0].weight.ravel(), [1, -2, 0.5], atol=1e-8)
+
+
+def test_optimistix():
+    solver = optimistix.OptaxMinimiser(jaxcg.nonlinear_cg(), rtol=1e-10, atol=1e-10)
+    solution = optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.asarray(START))
+    np.testing.assert_allclose(solution.value, 1, atol=1e-8)
+
+
+def test_scale_by_cg_gives_the_printed_direction():
+    matrix, target = random_quadratic(1, 4)
+    piece, x, d = jaxcg.scale_by_cg(Method("fr", restart=None)), np.zeros(4), np.zeros(4)
+    state, g0 = piece.init(x), np.ones(4)
+    for _ in range(4):
+        g = matrix @ x - target
+        d = -g + (g @ g) / (g0 @ g0) * d
+        updates, state = piece.update(g, state, x)
+        np.testing.assert_allclose(updates, -d, rtol=1e-10)
+        x, g0 = x - 0.9 * (g @ d) / (d @ matrix @ d) * d, g
+
+
+@pytest.mark.parametrize("method", ["hhsfr", "auto"])
+def test_scale_by_cg_before_a_line_search_from_optax(method):
+    search = optax.scale_by_zoom_linesearch(30, curv_rtol=0.1)
+    optimiser = optax.chain(jaxcg.scale_by_cg(method), optax.scale(-1.0), search)
+    np.testing.assert_allclose(train(optimiser, rosenbrock, START, 80)[0], 1, atol=1e-6)
+
+
+def test_a_run_restored_by_orbax_continues_bit_for_bit(tmp_path):
+    optimiser, x = jaxcg.nonlinear_cg(), jnp.linspace(-1, 0.5, 6)
+    step, run = stepper(optimiser, rosenbrock), (x, optimiser.init(x))
+    for _ in range(5):
+        run = step(*run)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", run)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "run", (x, optimiser.init(x)))
+    for _ in range(10):
+        run, restored = step(*run), step(*restored)
+    chex.assert_trees_all_equal(run, restored)

@@ -1,0 +1,69 @@
+"""The compiler work-arounds change no answer, and give way to plain code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg.jax_support import grouping, kernel, workarounds
+from tests.problems import rosenbrock
+
+START = list(np.linspace(-1, 0.5, 32).reshape(16, 2))
+
+
+def solve(method):
+    def traced(x0):
+        return jaxcg.minimize(lambda x: rosenbrock(jnp.hstack(x)), x0, method=method, maxiter=15)
+
+    return jax.jit(traced).lower(START)
+
+
+def is_plain(lowered):
+    return "optimization_barrier" not in lowered.as_text()
+
+
+@pytest.mark.parametrize("method", ["hhsfr", "auto"])
+def test_the_steps_are_the_same_with_them_off(method):
+    with_them = solve(method)
+    with workarounds.switched_off("grouping", "once", "split"):
+        without = solve(method)
+    assert is_plain(without)
+    assert not is_plain(with_them)
+    one, other = (lowered.compile()(START) for lowered in (with_them, without))
+    assert (one.nit, one.nfev) == (other.nit, other.nfev)
+    np.testing.assert_allclose(one.x, other.x, rtol=1e-9)
+
+
+@pytest.fixture
+def untested_release(monkeypatch):
+    monkeypatch.setattr(kernel, "_TESTED_RELEASES", set())
+    kernel.kernel_works.cache_clear()
+    yield
+    kernel.kernel_works.cache_clear()
+
+
+def refuse(*_):
+    raise AttributeError
+
+
+@pytest.mark.usefixtures("untested_release")
+def test_an_untested_release_that_works_gets_the_kernels():
+    with workarounds.switched_off("split"):
+        assert not is_plain(solve("hhsfr"))
+
+
+@pytest.mark.usefixtures("untested_release")
+@pytest.mark.parametrize(
+    ("module", "name", "changed"),
+    [
+        (kernel, "_reduced", refuse),
+        (kernel, "_reduced", lambda function, inputs: list(map(jnp.zeros_like, function(*inputs)))),
+        (grouping, "_is_scalar", refuse),
+    ],
+    ids=["refused", "miscompiled", "jaxpr"],
+)
+def test_a_release_that_breaks_the_kernels_gets_plain_code(monkeypatch, module, name, changed):
+    monkeypatch.setattr(module, name, changed)
+    with workarounds.switched_off("split"):
+        assert is_plain(solve("hhsfr"))
