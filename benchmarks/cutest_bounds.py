@@ -8,21 +8,17 @@ from collections.abc import Sequence
 
 import jax
 
-from benchmarks import report, runner
-from benchmarks.solvers import host, ours
+from benchmarks.harness import cli, report, runner
+from benchmarks.solvers import registry
 from benchmarks.suites import cutest
 
-SOLVERS = {
-    "auto": ours.named("auto"),
-    "hhsfr": ours.named("hhsfr"),
-    "scipy-lbfgsb": host.SCIPY_LBFGSB,
-}
+SOLVERS = registry.choose("auto", "hhsfr", "scipy-lbfgsb")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options = runner.command_line(__doc__).parse_args(arguments)
+    options = cli.suite_parser(__doc__).parse_args(arguments)
     with jax.enable_x64():
-        cases = runner.select(cutest.cases(with_bounds=True), options)
+        cases = cli.select(cutest.cases(with_bounds=True), options)
     benchmark = runner.Benchmark("cutest-bounds", cases, SOLVERS)
     records = runner.run(benchmark, options)
     report.write(benchmark, records, options, report.summary(benchmark, records, "scipy-lbfgsb"))

@@ -17,25 +17,22 @@ float32. Where the polish stalls too, a wrong answer passes for right, for every
 """
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from dataclasses import replace
+from functools import lru_cache
 
 import jax
 import numpy as np
 
-from benchmarks import report, runner
-from benchmarks.solvers import Solver, compiled, host, ours
+from benchmarks.harness import cli, report, runner
+from benchmarks.harness.storage import Record
+from benchmarks.solvers import registry
 from benchmarks.solvers.oracle import Oracle
 from benchmarks.suites import Problem, cutest
 
 SHORTFALL = 1e-4
 ROUNDINGS = 4
 
-_optimistix = partial(compiled.optimistix_minimise, tol=1e-5)
-SOLVERS = {
-    "auto": ours.named("auto", tol=None),
-    "optax-lbfgs": Solver("optax.lbfgs", partial(compiled.optax_lbfgs, tol=1e-3, norm=2)),
-    "optimistix-lbfgs": Solver("Optimistix LBFGS", partial(_optimistix, method="LBFGS")),
-}
+SOLVERS = registry.choose("auto", "optax-lbfgs", "optimistix-lbfgs")
 
 
 def is_right(value: float, polished: float, start: float, rounding: float) -> bool:
@@ -46,7 +43,7 @@ def is_right(value: float, polished: float, start: float, rounding: float) -> bo
     return bool(finite and value <= start + noise and value - polished <= allowed)
 
 
-def judge_in_float64(problem: Problem, x: np.ndarray) -> runner.Record:
+def judge_in_float64(problem: Problem, x: np.ndarray) -> Record:
     """Apply `is_right` to a float32 answer, and keep the numbers that it rests on."""
     with jax.enable_x64():
         twin = _float64_twin(problem.name)
@@ -54,7 +51,8 @@ def judge_in_float64(problem: Problem, x: np.ndarray) -> runner.Record:
         best = x.astype(np.float64)
         start, value = f(twin.x0), f(best)
         if np.isfinite(value):
-            found = host.cg_descent(twin, memory=11, tol=1e-9, maxiter=2000, start=best)().x
+            polish = replace(twin, x0=best, tol=1e-9, maxiter=2000)
+            found = registry.SOLVERS["lm-cg-descent"].prepare(polish)().x
             best = found if f(found) < value else best
         rounded = best.astype(np.float32)
         polished, at_rounded = f(best), f(rounded.astype(np.float64))
@@ -66,7 +64,7 @@ def judge_in_float64(problem: Problem, x: np.ndarray) -> runner.Record:
     return {"solved": is_right(**evidence)} | evidence
 
 
-def verdict(record: runner.Record) -> str:
+def verdict(record: Record) -> str:
     """The truth of an answer, set against the solver's claim."""
     claimed = record.get("success", False)
     if record["solved"]:
@@ -75,9 +73,10 @@ def verdict(record: runner.Record) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options = runner.command_line(__doc__).parse_args(arguments)
+    options = cli.suite_parser(__doc__).parse_args(arguments)
     with jax.enable_x64(False):
-        cases = runner.select(cutest.cases(), options)
+        cases = cli.select(cutest.cases(), options)
+    cases = [case.varied(replace, tol=None) for case in cases]
     benchmark = runner.Benchmark("cutest-float32", cases, SOLVERS, judge_in_float64, x64=False)
     records = runner.run(benchmark, options)
 

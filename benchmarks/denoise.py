@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from functools import partial
 
-from benchmarks import jobs, speed_report, timing
-from benchmarks.entrants import HEAD_TO_HEAD, compiled
-from benchmarks.report import table
-from benchmarks.speed_report import duration, ratio
+from benchmarks.harness import cli, report, timing
+from benchmarks.harness.judging import judge_starts
+from benchmarks.harness.report import duration, ratio, table
+from benchmarks.solvers.interface import bind, compile_program
+from benchmarks.solvers.registry import HEAD_TO_HEAD
+from benchmarks.suites import jobs
 
 BASELINE = "optax.lbfgs"
 
@@ -14,7 +16,7 @@ _MOST_COMPILATIONS = 3
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = speed_report.command_line(__doc__, repeats=15)
+    parser = cli.speed_parser(__doc__, repeats=15)
     parser.add_argument("--side", type=int, default=512, help="crop the image to this size")
     options = parser.parse_args(arguments)
     job = jobs.denoising(options.side)
@@ -24,12 +26,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         executables, compile_times = {}, {label: [] for label in HEAD_TO_HEAD}
         for _ in range(compilations):
             for label, program in HEAD_TO_HEAD.items():
-                build = partial(compiled.compile_program, program, job)
+                build = partial(compile_program, program, job)
                 executables[label], seconds = timing.timed_cold(build)
                 compile_times[label].append(seconds)
-        solves = {label: compiled.bind(each, job) for label, each in executables.items()}
+        solves = {label: bind(each, job) for label, each in executables.items()}
         outcomes = {label: solve() for label, solve in solves.items()}
-        solved = {label: job.judge(outcome.x)[1].all() for label, outcome in outcomes.items()}
+        solved = {
+            label: judge_starts(job, outcome.x)[1].all() for label, outcome in outcomes.items()
+        }
         times = timing.best_times(solves, options.repeats)
 
     rows = [
@@ -53,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         f"{options.repeats} interleaved warm runs. Compile times include tracing, and are the best "
         f"of {compilations}. Temporaries are image-sized arrays, by XLA's memory analysis."
     )
-    speed_report.write("denoise", options, f"{table(header, rows)}\n\n{method}")
+    report.write_timed("denoise", options, f"{table(header, rows)}\n\n{method}")
 
 
 if __name__ == "__main__":

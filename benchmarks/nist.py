@@ -6,13 +6,14 @@ https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml
 """
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import report, runner
-from benchmarks.solvers import Solver, host, ours
+from benchmarks.harness import cli, report, runner
+from benchmarks.harness.storage import Record
+from benchmarks.solvers import registry
 from benchmarks.suites import Problem, nist
 
 TIGHT = 1e-14
@@ -20,23 +21,15 @@ REQUIRED_DIGITS = 4
 CERTIFIED_DIGITS = 11
 
 SOLVERS = {
-    "auto": ours.named("auto", tol=TIGHT),
-    "auto-defaults": ours.named("auto", tol=None, label="jaxcg auto, defaults"),
-    "levenberg-marquardt": Solver(
-        "Levenberg-Marquardt", partial(host.levenberg_marquardt, tol=TIGHT)
-    ),
-    "scipy-bfgs": Solver("SciPy BFGS", partial(host.scipy_minimize, method="BFGS", tol=TIGHT)),
-    "scipy-bfgs-defaults": Solver(
-        "SciPy BFGS, defaults", partial(host.scipy_minimize, method="BFGS", tol=None)
-    ),
-    "lm-cg-descent": Solver(
-        host.LM_CG_DESCENT.label, partial(host.cg_descent, memory=11, tol=TIGHT)
-    ),
-    "scipy-cg": Solver(host.SCIPY_CG.label, partial(host.scipy_minimize, method="CG", tol=TIGHT)),
+    **registry.choose("auto"),
+    "auto-defaults": registry.SOLVERS["auto"].with_defaults(),
+    **registry.choose("levenberg-marquardt", "scipy-bfgs"),
+    "scipy-bfgs-defaults": registry.SOLVERS["scipy-bfgs"].with_defaults(),
+    **registry.choose("lm-cg-descent", "scipy-cg"),
 }
 
 
-def judge_digits(problem: Problem, x: np.ndarray) -> runner.Record:
+def judge_digits(problem: Problem, x: np.ndarray) -> Record:
     """Count the certified digits of the worst parameter: its log relative error."""
     assert problem.solution is not None
     error = np.max(np.abs(x / problem.solution - 1))
@@ -45,13 +38,14 @@ def judge_digits(problem: Problem, x: np.ndarray) -> runner.Record:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = runner.command_line(__doc__)
+    parser = cli.suite_parser(__doc__)
     parser.add_argument("folder", type=Path, help="the folder of NIST's .dat files")
     options = parser.parse_args(arguments)
     try:
-        cases = runner.select(nist.cases(options.folder), options)
+        cases = cli.select(nist.cases(options.folder), options)
     except ValueError as error:
         raise SystemExit(str(error)) from error
+    cases = [case.varied(replace, tol=TIGHT) for case in cases]
     benchmark = runner.Benchmark("nist", cases, SOLVERS, judge_digits)
     records = runner.run(benchmark, options)
 
@@ -71,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     report.write(benchmark, records, options, text, cell=_digits, profiles=False)
 
 
-def _digits(record: runner.Record) -> str:
+def _digits(record: Record) -> str:
     return f"{record.get('digits', 0.0):.1f}"
 
 

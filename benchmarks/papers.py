@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from benchmarks import report, runner
-from benchmarks.runner import Record
-from benchmarks.solvers import Solver, host, ours
+from benchmarks.harness import cli, report, runner
+from benchmarks.harness.judging import judge_gradient
+from benchmarks.harness.storage import Record, Records
+from benchmarks.solvers import Solver, ours, registry
 from benchmarks.suites import Case, andrei, cutest
 
 # Andrei compares two runs only if their final values differ by less than this.
@@ -82,7 +83,7 @@ _HLSCD_RIVALS = {
 
 PAPERS = {
     "ccomb": Paper(
-        _under("ccomb", "CCOMB", _CCOMB_RIVALS) | {"cg-descent": host.CG_DESCENT},
+        _under("ccomb", "CCOMB", _CCOMB_RIVALS) | registry.choose("cg-descent"),
         norm=np.inf,
         sizes=tuple(range(1000, 10_001, 1000)),
         claim="The paper reports 324 / 196 / 191 against PRP by iterations, on 711 of 750 runs.",
@@ -119,7 +120,7 @@ def comparable(own: Record, rival: Record) -> bool:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = runner.command_line(__doc__)
+    parser = cli.suite_parser(__doc__)
     parser.add_argument("paper", choices=PAPERS)
     parser.add_argument(
         "--sizes", nargs="+", type=int, metavar="N", help="run these in place of the paper's sizes"
@@ -132,9 +133,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         listed = _andrei_cases(options.sizes or paper.sizes) if paper.sizes else _table_1_cases()
     except ValueError as error:
         parser.error(str(error))
-    cases = runner.select(listed, options)
+    cases = cli.select(listed, options)
 
-    judge = partial(runner.judge_gradient, norm=paper.norm)
+    judge = partial(judge_gradient, norm=paper.norm)
     benchmark = runner.Benchmark(f"paper-{options.paper}", cases, paper.solvers, judge, bundle=True)
     records = runner.run(benchmark, options)
     parts = [_describe(paper, cases), report.summary(benchmark, records, baseline="published")]
@@ -168,7 +169,7 @@ def _describe(paper: Paper, cases: Sequence[Case]) -> str:
     return text
 
 
-def _head_to_head(paper: Paper, records: runner.Records) -> str:
+def _head_to_head(paper: Paper, records: Records) -> str:
     rows = []
     for rival, theirs in records.items():
         if rival != "published":

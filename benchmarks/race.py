@@ -7,14 +7,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from benchmarks import heats, speed_report
-from benchmarks.entrants import BASELINE, ENTRANTS
-from benchmarks.heats import Finish, Heat
-from benchmarks.jobs import JOBS, ROUNDING_ALLOWANCE
-from benchmarks.report import table
-from benchmarks.speed_report import duration, ratio
+from benchmarks.harness import cli, speed
+from benchmarks.harness.judging import ROUNDING_ALLOWANCE
+from benchmarks.harness.report import duration, ratio, table, write_timed
+from benchmarks.harness.speed import Run, Runs
+from benchmarks.solvers import registry
+from benchmarks.suites.jobs import JOBS
 
-Race = Mapping[str, Heat]
+BASELINE = "optax"
+SOLVERS = {
+    **registry.choose(BASELINE, "auto", "auto-composite", "auto-multistart"),
+    **registry.choose("hhsfr", "hhsfr-composite", "hhsfr-multistart"),
+    "scipy": registry.SOLVERS["scipy-lbfgsb"],
+    **registry.choose("cg-descent", "lm-cg-descent", "optimistix-cg", "optimistix-lbfgs"),
+    **registry.choose("sklearn-lbfgs", "sklearn-newton-cg", "sklearn-newton-cholesky"),
+}
+
+Race = Mapping[str, Runs]
 
 # Solvers reach different minima of a network, so its time says less about each of them. The chain
 # is there to show the worst case of stored pairs.
@@ -22,32 +31,32 @@ _OUTSIDE_THE_MEAN = ("network", "chain")
 _CHART_RANGE = (1 / 50, 100)
 
 
-def speed_up(heat: Heat, name: str) -> float | None:
-    """How many times as fast as the baseline an entrant was, if it met the tolerance."""
-    finish, baseline = heat.get(name), heat[BASELINE]
-    if finish is None or baseline is None or finish.misses:
+def speed_up(runs: Runs, name: str) -> float | None:
+    """How many times as fast as the baseline a solver was, if it met the tolerance."""
+    run, baseline = runs.get(name), runs[BASELINE]
+    if run is None or baseline is None or run.misses:
         return None
-    return baseline.seconds / finish.seconds
+    return baseline.seconds / run.seconds
 
 
 def mean_speed_up(race: Race, name: str) -> float | None:
-    """The geometric mean, for an entrant that met the tolerance in every job that counts."""
-    counted = [speed_up(heat, name) for job, heat in race.items() if job not in _OUTSIDE_THE_MEAN]
+    """The geometric mean, for a solver that met the tolerance in every job that counts."""
+    counted = [speed_up(runs, name) for job, runs in race.items() if job not in _OUTSIDE_THE_MEAN]
     return statistics.geometric_mean(counted) if counted and None not in counted else None
 
 
 def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) -> str:
-    def rows(cell: Callable[[Finish], str]) -> list[list[str]]:
+    def rows(cell: Callable[[Run], str]) -> list[list[str]]:
         return [
-            [ENTRANTS[name].label]
-            + [cell(finish) if (finish := heat.get(name)) else "" for heat in race.values()]
+            [SOLVERS[name].label]
+            + [cell(run) if (run := runs.get(name)) else "" for runs in race.values()]
             for name in names
         ]
 
     speed_ups = [
         [
-            ENTRANTS[name].label,
-            *(_verdict(heat, name) for heat in race.values()),
+            SOLVERS[name].label,
+            *(_verdict(runs, name) for runs in race.values()),
             ratio(mean) if (mean := mean_speed_up(race, name)) else "",
         ]
         for name in names
@@ -61,12 +70,12 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
         f'"Missed" means that it stopped short, and "slow" that it was not done in '
         f"{time_limit:g} s. A blank is a job that the solver does not apply to. The mean leaves "
         f"out the {' and the '.join(_OUTSIDE_THE_MEAN)}. Times are the best of {repeats} "
-        f"interleaved turns, or of those that fit in {heats.SECONDS_OF_REPEATS:g} s. JAX solvers "
+        f"interleaved turns, or of those that fit in {speed.SECONDS_OF_REPEATS:g} s. JAX solvers "
         "get the data as arguments and vmap over many starts. SciPy and CG_DESCENT call the jitted "
         "objective, one start after another. SciPy and scikit-learn get the better of one thread "
         "and their default.",
         "**The first call**: tracing, compiling and one solve.",
-        table(header, rows(lambda finish: duration(finish.first_call))),
+        table(header, rows(lambda run: duration(run.first_call))),
         "**Evaluations** for one start, and the share of the solve that they account for.",
         table(header, [row for row in rows(_objective_share) if any(row[1:])]),
         "The share is the time of that many evaluations in a bare compiled loop, over the time of "
@@ -75,9 +84,9 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
     ]
     if "lennard-jones" in race:
         energies = [
-            [ENTRANTS[name].label, f"{finish.lowest:.6f}"]
-            for name, finish in race["lennard-jones"].items()
-            if finish
+            [SOLVERS[name].label, f"{run.lowest:.6f}"]
+            for name, run in race["lennard-jones"].items()
+            if run
         ]
         paragraphs += [
             "**The lowest Lennard-Jones energy** found. The lowest known is -44.326801.",
@@ -86,22 +95,22 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
     return "\n\n".join(paragraphs)
 
 
-def _verdict(heat: Heat, name: str) -> str:
-    if name not in heat:
+def _verdict(runs: Runs, name: str) -> str:
+    if name not in runs:
         return ""
-    finish = heat[name]
-    if finish is None:
+    run = runs[name]
+    if run is None:
         return "slow"
-    missed = "missed" if finish.misses == 1 else f"missed {finish.misses}"
+    missed = "missed" if run.misses == 1 else f"missed {run.misses}"
     if name == BASELINE:
-        return duration(finish.seconds) + (f", {missed}" if finish.misses else "")
-    return ratio(times) if (times := speed_up(heat, name)) else missed
+        return duration(run.seconds) + (f", {missed}" if run.misses else "")
+    return ratio(times) if (times := speed_up(runs, name)) else missed
 
 
-def _objective_share(finish: Finish) -> str:
-    if finish.objective_seconds is None:
+def _objective_share(run: Run) -> str:
+    if run.objective_seconds is None:
         return ""
-    return f"{finish.evaluations:.0f} ({finish.objective_seconds / finish.seconds:.0%})"
+    return f"{run.evaluations:.0f} ({run.objective_seconds / run.seconds:.0%})"
 
 
 def chart(race: Race, names: Sequence[str]) -> Figure:
@@ -109,25 +118,25 @@ def chart(race: Race, names: Sequence[str]) -> Figure:
     rivals = [name for name in names if name != BASELINE]
     figure = Figure(figsize=(2.4 + 1.4 * len(race), 1.2 + 0.27 * len(rivals)), layout="constrained")
     panels = figure.subplots(1, len(race), sharey=True, squeeze=False)[0]
-    for axes, (job, heat) in zip(panels, race.items(), strict=True):
-        _draw_heat(axes, heat, rivals)
+    for axes, (job, runs) in zip(panels, race.items(), strict=True):
+        _draw_job(axes, runs, rivals)
         axes.set_title(job, fontsize="medium")
-    panels[0].set_yticks(range(len(rivals)), [ENTRANTS[name].label for name in rivals])
+    panels[0].set_yticks(range(len(rivals)), [SOLVERS[name].label for name in rivals])
     panels[0].set_ylim(max(len(rivals), 1) - 0.5, -0.5)
     figure.supxlabel("speed-up over optax.lbfgs, to the same gradient", fontsize="medium")
     return figure
 
 
-def _draw_heat(axes: Axes, heat: Heat, rivals: Sequence[str]) -> None:
+def _draw_job(axes: Axes, runs: Runs, rivals: Sequence[str]) -> None:
     for row, name in enumerate(rivals):
-        times = speed_up(heat, name)
+        times = speed_up(runs, name)
         if times:
-            colour = "tab:blue" if ENTRANTS[name].label.startswith("jaxcg") else "tab:gray"
+            colour = "tab:blue" if SOLVERS[name].label.startswith("jaxcg") else "tab:gray"
             axes.barh(row, times - 1, left=1, color=colour)
         # The figure goes on the empty side of the line.
         side = -1 if times and times > 1 else 1
         axes.annotate(
-            _verdict(heat, name),
+            _verdict(runs, name),
             (1, row),
             (3 * side, 0),
             textcoords="offset points",
@@ -145,19 +154,20 @@ def _draw_heat(axes: Axes, heat: Heat, rivals: Sequence[str]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = speed_report.command_line(__doc__, repeats=3)
+    parser = cli.speed_parser(__doc__, repeats=3)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
-    parser.add_argument("--solvers", nargs="+", choices=ENTRANTS, default=list(ENTRANTS))
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--time-limit", type=float, default=4.0, help="seconds for a slow peer")
     options = parser.parse_args(arguments)
-    names = [name for name in ENTRANTS if name == BASELINE or name in options.solvers]
+    names = [name for name in SOLVERS if name == BASELINE or name in options.solvers]
+    solvers = {name: SOLVERS[name] for name in names}
     race = {}
     for job in options.jobs:
         print(job, flush=True)
-        race[job] = heats.run(JOBS[job](), names, options.repeats, options.time_limit)
-    names = [name for name in names if any(name in heat for heat in race.values())]
+        race[job] = speed.compare(JOBS[job](), solvers, options.repeats, options.time_limit)
+    names = [name for name in names if any(name in runs for runs in race.values())]
     text = report(race, names, options.repeats, options.time_limit)
-    speed_report.write("race", options, text, chart(race, names))
+    write_timed("race", options, text, chart(race, names))
 
 
 if __name__ == "__main__":

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks import speed_report, timing
-from benchmarks.entrants import HEAD_TO_HEAD, compiled
-from benchmarks.jobs import Job
-from benchmarks.report import table
-from benchmarks.solvers import Solve
-from benchmarks.speed_report import duration
+from benchmarks.harness import cli, report, timing
+from benchmarks.harness.report import duration, table
+from benchmarks.solvers.interface import Solve, bind, compile_program
+from benchmarks.solvers.registry import HEAD_TO_HEAD
+from benchmarks.suites import Problem
 
 ITERATIONS = 10
 
@@ -22,14 +21,15 @@ _SECONDS_OF_REPEATS = 2.0
 _MOST_LEAVES_FOR_PEERS = 100
 
 
-def quartic_bowl(size: int, leaves: int) -> Job:
+def quartic_bowl(size: int, leaves: int) -> Problem:
     """An objective so cheap that the solver's cost shows. Every size takes the same steps."""
 
     def fun(x: list[Array], curvature: Array) -> Array:
         return sum(jnp.sum(curvature * leaf**2 / 2 + leaf**4 / 4) for leaf in x)
 
     curvature = np.resize(np.geomspace(1, 1e4, 100, dtype=np.float32), size // leaves)
-    return Job(fun, [np.ones_like(curvature)] * leaves, (curvature,), tol=0.0, maxiter=ITERATIONS)
+    x0 = [np.ones_like(curvature)] * leaves
+    return Problem("quartic", fun, x0, data=(curvature,), tol=0.0, maxiter=ITERATIONS)
 
 
 def measure(size: int, leaves: int, repeats: int) -> list[list[str]]:
@@ -41,13 +41,13 @@ def measure(size: int, leaves: int, repeats: int) -> list[list[str]]:
             continue
         print(f"{size:,} variables in {leaves} leaves: {label}", flush=True)
         with job.precision():
-            build = partial(compiled.compile_program, program, job)
+            build = partial(compile_program, program, job)
             executable, compile_seconds = timing.timed_cold(build)
             memory = executable.memory_analysis()
             needed = memory.temp_size_in_bytes + memory.output_size_in_bytes
             times = ["does not fit", ""]
             if needed + memory.argument_size_in_bytes <= _memory_budget():
-                seconds = _iteration_seconds(compiled.bind(executable, job), repeats)
+                seconds = _iteration_seconds(bind(executable, job), repeats)
                 times = [duration(seconds), f"{1e9 * seconds / size:.1f}"]
         vectors = f"{needed / (size * job.dtype.itemsize):.1f}"
         rows.append([label, f"{size:,}", str(leaves), *times, vectors, duration(compile_seconds)])
@@ -72,7 +72,7 @@ def _memory_budget() -> float:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = speed_report.command_line(__doc__, repeats=3)
+    parser = cli.speed_parser(__doc__, repeats=3)
     parser.add_argument("--sizes", nargs="*", type=float, default=[1e5, 1e6, 1e7, 1e8])
     parser.add_argument("--leaves", nargs="*", type=int, default=[500], help="of each pytree")
     parser.add_argument("--leaf-size", type=int, default=2000)
@@ -91,7 +91,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         f"optax.lbfgs is left out above {_MOST_LEAVES_FOR_PEERS} leaves, for its compile time."
     )
     text = f"{table([*header, 'compile time'], rows)}\n\n{method}"
-    speed_report.write("scaling", options, text)
+    report.write_timed("scaling", options, text)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""Every solver behind one interface: see `Solver`.
+"""Every solver behind one interface, `Solver`, and by name in `registry`.
 
 Third-party solvers are imported only when they are run.
 """
 
-from benchmarks.solvers.interface import MAX_ITERATIONS, TOLERANCE, Outcome, Solve, Solver
+from benchmarks.solvers.interface import Outcome, Solve, Solver
 
-__all__ = ["MAX_ITERATIONS", "TOLERANCE", "Outcome", "Solve", "Solver"]
+__all__ = ["Outcome", "Solve", "Solver"]

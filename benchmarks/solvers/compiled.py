@@ -1,64 +1,79 @@
-"""Peers written in JAX, each compiled into one program: optax, jaxopt and Optimistix."""
+"""Peers that run inside XLA: optax, jaxopt and Optimistix. The start and the data are arguments."""
 
+import math
+import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
+from jax import Array
 
-from benchmarks.solvers.interface import (
-    MAX_ITERATIONS,
-    TOLERANCE,
-    Outcome,
-    Solve,
-    Solver,
-    compile_solve,
-)
-from benchmarks.suites import Problem
+from benchmarks.solvers.interface import Outcome, Solve, bind, prepare_program
+from benchmarks.suites import Data, Problem
 
 # Optimistix counts trials of its backtracking search, not iterations.
 MAX_TRIALS = 50_000
+
+# Neither peer has a default tolerance. These serve where a solver is to stop by its own rule:
+# optax's is on the gradient's 2-norm, and Optimistix's is its `rtol` and `atol`.
+OPTAX_TOLERANCE = 1e-3
+OPTIMISTIX_TOLERANCES = {"float32": 1e-5, "float64": 1e-10}
 
 # A solver that has not moved for this many steps has long since overwritten whatever it
 # remembers, and would repeat the same failed search until the iteration limit.
 _PATIENCE = 200
 
+# Under a time limit, Optimistix looks at the clock once in this many trials.
+_TRIALS_PER_CALL = 250
+
 
 class _Iterate(NamedTuple):
-    x: jax.Array
-    gradient: jax.Array
+    x: Any
     state: Any
-    nit: Any
-    nfev: Any
-    njev: Any
+    gradient_norm: Array
+    nit: Any = 0
+    nfev: Any = 0
+    njev: Any = 0
 
 
-def optax_lbfgs(problem: Problem, *, tol: float = TOLERANCE, norm: float = jnp.inf) -> Solve:
+def optax_lbfgs(problem: Problem, x0: Any, data: Data, *, guarded: bool = True) -> Outcome:
     """`optax.lbfgs` with its defaults, in the loop that its documentation gives."""
-    import optax
-
     optimiser = optax.lbfgs()
-    value_and_grad = optax.value_and_grad_from_state(problem.fun)
+    tol, norm = (OPTAX_TOLERANCE, 2) if problem.gtol is None else (problem.gtol, "inf")
 
-    def step(now: _Iterate) -> _Iterate:
-        # The last search's value and gradient are reused unless the value is not finite.
-        evaluated = ~jnp.isfinite(optax.tree.get(now.state, "value"))
-        value, gradient = value_and_grad(now.x, state=now.state)
-        updates, state = optimiser.update(
-            gradient, now.state, now.x, value=value, grad=gradient, value_fn=problem.fun
-        )
-        count = now.nfev + evaluated + optax.tree.get(state, "info").num_linesearch_steps
-        x = optax.apply_updates(now.x, updates)
-        return _Iterate(x, optax.tree.get(state, "grad"), state, now.nit + 1, count, count)
+    def solve(x0: Any, data: Data) -> Outcome:
+        step = partial(_optax_step, optimiser, problem, data=data, norm=norm)
+        first = _unevaluated(problem, x0, optimiser.init(x0))
+        return _outcome(_iterate(step, first, tol, problem.maxiter, guarded=guarded), tol)
 
-    def solve(x0: jax.Array) -> Outcome:
-        first = _Iterate(x0, jnp.full_like(x0, jnp.inf), optimiser.init(x0), 0, 0, 0)
-        return _iterate(step, first, tol * problem.scale, norm)
-
-    return compile_solve(solve, problem)
+    return problem.over_starts(solve)(x0, data)
 
 
-def jaxopt_cg(problem: Problem) -> Solve:
+def _optax_step(
+    optimiser: optax.GradientTransformationExtraArgs,
+    problem: Problem,
+    now: _Iterate,
+    data: Data,
+    norm: int | str = "inf",
+) -> _Iterate:
+    def fun(x: Any) -> Array:
+        return problem.fun(x, *data)
+
+    # The last search's value and gradient are reused unless the value is not finite.
+    evaluated = ~jnp.isfinite(optax.tree.get(now.state, "value"))
+    value, gradient = optax.value_and_grad_from_state(fun)(now.x, state=now.state)
+    updates, state = optimiser.update(
+        gradient, now.state, now.x, value=value, grad=gradient, value_fn=fun
+    )
+    count = now.nfev + evaluated + optax.tree.get(state, "num_linesearch_steps")
+    size = optax.tree.norm(optax.tree.get(state, "grad"), ord=norm)
+    return _Iterate(optax.apply_updates(now.x, updates), state, size, now.nit + 1, count, count)
+
+
+def jaxopt_cg(problem: Problem, x0: Any, data: Data) -> Outcome:
     """jaxopt's Polak-Ribiere method, with its cap of 1 on the step length lifted."""
     import jaxopt
 
@@ -66,88 +81,159 @@ def jaxopt_cg(problem: Problem) -> Solve:
     # cap lifted, both would be hopeless trials.
     solver = jaxopt.NonlinearCG(problem.fun, max_stepsize=1e10, min_stepsize=0.0)
 
-    def iterate(x: jax.Array, state: Any) -> _Iterate:
+    def iterate(x: Any, state: Any) -> _Iterate:
         state = state._replace(stepsize=jnp.where(state.stepsize > 0, state.stepsize, 1.0))
         counts = state.iter_num, state.num_fun_eval, state.num_grad_eval
-        return _Iterate(x, state.grad, state, *counts)
+        return _Iterate(x, state, _largest(state.grad), *counts)
 
-    def solve(x0: jax.Array) -> Outcome:
-        first = iterate(x0, solver.init_state(x0)._replace(stepsize=jnp.ones((), x0.dtype)))
-        return _iterate(
-            lambda now: iterate(*solver.update(now.x, now.state)), first, TOLERANCE * problem.scale
-        )
+    def solve(x0: Any, data: Data) -> Outcome:
+        def step(now: _Iterate) -> _Iterate:
+            return iterate(*solver.update(now.x, now.state, *data))
 
-    return compile_solve(solve, problem)
+        state = solver.init_state(x0, *data)._replace(stepsize=jnp.ones((), problem.dtype))
+        last = _iterate(step, iterate(x0, state), problem.gtol, problem.maxiter)
+        return _outcome(last, problem.gtol)
+
+    return problem.over_starts(solve)(x0, data)
 
 
-def optimistix_cg(problem: Problem) -> Solve:
-    """Optimistix's Polak-Ribiere method, stepped by hand so as to stop on the gradient.
+def optimistix(problem: Problem, *, method: str) -> Solve:
+    """One of Optimistix's minimisers, stepped by hand so as to stop on the gradient.
 
-    Each step is one trial, which takes the gradient only if it is accepted.
+    A time limit replaces the limits on its steps, and it then counts nothing. With no tolerance
+    it runs as `optimistix.minimise`.
     """
+    if problem.gtol is None:
+        lowered = _optimistix_minimise.lower(problem.fun, method, problem.x0, problem.data)
+        return bind(lowered.compile(), problem)
+    start, trial = _optimistix_steps(problem, method)
+    if math.isfinite(problem.time_limit):
+        return _against_the_clock(problem, start, trial)
+
+    def solve(x0: Any, data: Data) -> Outcome:
+        def counted(now: _Iterate) -> _Iterate:
+            # A trial takes the gradient only if it is accepted.
+            new = trial(now, data)
+            moved = _moved(new, now)
+            return new._replace(nit=now.nit + moved, njev=now.njev + (moved | (now.nfev == 0)))
+
+        last = _iterate(counted, start(x0, data), problem.gtol, problem.maxiter, MAX_TRIALS)
+        return _outcome(last, problem.gtol)
+
+    return prepare_program(lambda _, x0, data: problem.over_starts(solve)(x0, data), problem)
+
+
+_Start = Callable[[Any, Data], _Iterate]
+_Trial = Callable[[_Iterate, Data], _Iterate]
+
+
+def _optimistix_steps(problem: Problem, method: str) -> tuple[_Start, _Trial]:
+    import equinox
     import optimistix
 
-    solver = optimistix.NonlinearCG(rtol=0.0, atol=0.0)
+    solver = getattr(optimistix, method)(rtol=0.0, atol=0.0)
 
-    def fn(x: jax.Array, _: None) -> tuple[jax.Array, None]:
-        return problem.fun(x), None
+    def fn(x: Any, data: Data) -> tuple[Array, None]:
+        return problem.fun(x, *data), None
 
-    def step(now: _Iterate) -> _Iterate:
-        x, state, _ = solver.step(fn, now.x, None, {}, now.state, frozenset())
-        moved = jnp.any(x != now.x)
-        njev = now.njev + (moved | (now.nfev == 0))
-        return _Iterate(x, state.f_info.grad, state, now.nit + moved, now.nfev + 1, njev)
+    def init(x0: Any, data: Data) -> Any:
+        value = jax.ShapeDtypeStruct((), problem.dtype)
+        return solver.init(fn, x0, data, {}, value, None, frozenset())
 
-    def solve(x0: jax.Array) -> Outcome:
-        value = jax.ShapeDtypeStruct((), x0.dtype)
-        state = solver.init(fn, x0, None, {}, value, None, frozenset())
-        first = _Iterate(x0, jnp.full_like(x0, jnp.inf), state, 0, 0, 0)
-        return _iterate(step, first, TOLERANCE * problem.scale, max_evaluations=MAX_TRIALS)
+    # The state holds jaxprs, which no loop can carry.
+    shapes = equinox.filter_eval_shape(init, problem.first_start, problem.data)
+    static = equinox.filter(shapes, lambda leaf: not isinstance(leaf, jax.ShapeDtypeStruct))
 
-    return compile_solve(solve, problem)
+    def start(x0: Any, data: Data) -> _Iterate:
+        return _unevaluated(problem, x0, equinox.filter(init(x0, data), equinox.is_array))
+
+    def trial(now: _Iterate, data: Data) -> _Iterate:
+        state = equinox.combine(now.state, static)
+        x, state, _ = solver.step(fn, now.x, data, {}, state, frozenset())
+        arrays, size = equinox.filter(state, equinox.is_array), _largest(state.f_info.grad)
+        return now._replace(x=x, state=arrays, gradient_norm=size, nfev=now.nfev + 1)
+
+    return start, trial
 
 
-def optimistix_minimise(problem: Problem, *, method: str, tol: float) -> Solve:
-    """`optimistix.minimise` with its own stopping test. Every count is its number of trials."""
+def _against_the_clock(problem: Problem, start: _Start, trial: _Trial) -> Solve:
+    """A solve in short pieces, which raises `TimeoutError` after the problem's time limit."""
+
+    def advance(now: _Iterate, data: Data) -> _Iterate:
+        step, until = partial(trial, data=data), now.nfev + _TRIALS_PER_CALL
+        return _iterate(step, now, problem.gtol, maxfev=until, guarded=False)
+
+    x0, data = jax.device_put((problem.x0, problem.data))
+    first = jax.jit(problem.over_starts(start))(x0, data)
+    executable = jax.jit(problem.over_starts(advance)).lower(first, data).compile()
+
+    def solve() -> Outcome:
+        deadline = time.perf_counter() + problem.time_limit
+        now = first
+        while (jax.device_get(now.gradient_norm) > problem.gtol).any():
+            if time.perf_counter() > deadline:
+                raise TimeoutError
+            now = executable(now, data)
+        return Outcome(now.x, None, None, None, None)
+
+    return solve
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _optimistix_minimise(fun: Callable[..., Array], method: str, x0: Array, data: Data) -> Outcome:
+    """Every count is its number of trials. Problems with one ``fun`` share the compiled code."""
     import optimistix
 
+    tol = OPTIMISTIX_TOLERANCES[x0.dtype.name]
     solver = getattr(optimistix, method)(rtol=tol, atol=tol)
-
-    def solve(x0: jax.Array) -> Outcome:
-        solution = optimistix.minimise(
-            lambda x, _: problem.fun(x), solver, x0, max_steps=MAX_TRIALS, throw=False
-        )
-        success = solution.result == optimistix.RESULTS.successful
-        trials = solution.stats["num_steps"]
-        return Outcome(solution.value, success, trials, trials, trials)
-
-    return compile_solve(solve, problem)
+    solution = optimistix.minimise(
+        lambda x, data: fun(x, *data), solver, x0, data, max_steps=MAX_TRIALS, throw=False
+    )
+    success = solution.result == optimistix.RESULTS.successful
+    trials = solution.stats["num_steps"]
+    return Outcome(solution.value, success, trials, trials, trials)
 
 
 def _iterate(
     step: Callable[[_Iterate], _Iterate],
     first: _Iterate,
     tol: float,
-    norm: float = jnp.inf,
-    max_evaluations: float = jnp.inf,
-) -> Outcome:
-    """Step until the gradient is small or NaN, the budget is spent, or the solver is stuck."""
+    maxiter: float = math.inf,
+    maxfev: float = math.inf,
+    *,
+    guarded: bool = True,
+) -> _Iterate:
+    """Step until the gradient is small or NaN, or the budget is spent.
 
-    def unfinished(carry: tuple[_Iterate, jax.Array]) -> jax.Array:
+    If ``guarded``, also stop a solver that is stuck. That costs a pass over x at each step.
+    """
+
+    def unfinished(carry: tuple[_Iterate, Array]) -> Array:
         now, idle = carry
-        in_budget = (now.nit < MAX_ITERATIONS) & (now.nfev < max_evaluations)
-        return (jnp.linalg.norm(now.gradient, norm) > tol) & in_budget & (idle < _PATIENCE)
+        in_budget = (now.nit < maxiter) & (now.nfev < maxfev)
+        return (now.gradient_norm > tol) & in_budget & (idle < _PATIENCE)
 
-    def advance(carry: tuple[_Iterate, jax.Array]) -> tuple[_Iterate, jax.Array]:
+    def advance(carry: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
         now, idle = carry
         new = step(now)
-        return new, jnp.where(jnp.all(new.x == now.x), idle + 1, 0)
+        return new, jnp.where(_moved(new, now), 0, idle + 1) if guarded else idle
 
-    last, _ = jax.lax.while_loop(unfinished, advance, (first, jnp.asarray(0)))
-    success = jnp.linalg.norm(last.gradient, norm) <= tol
-    return Outcome(last.x, success, last.nit, last.nfev, last.njev)
+    return jax.lax.while_loop(unfinished, advance, (first, jnp.asarray(0)))[0]
 
 
-OPTAX_LBFGS = Solver("optax.lbfgs", optax_lbfgs)
-JAXOPT_CG = Solver("jaxopt NonlinearCG", jaxopt_cg)
-OPTIMISTIX_CG = Solver("Optimistix NonlinearCG", optimistix_cg)
+def _unevaluated(problem: Problem, x0: Any, state: Any) -> _Iterate:
+    zero = jnp.zeros((), int)
+    return _Iterate(x0, state, jnp.full((), jnp.inf, problem.dtype), zero, zero, zero)
+
+
+def _outcome(last: _Iterate, tol: float) -> Outcome:
+    return Outcome(last.x, last.gradient_norm <= tol, last.nit, last.nfev, last.njev)
+
+
+def _moved(new: _Iterate, old: _Iterate) -> Array:
+    changes = jax.tree.map(lambda a, b: jnp.any(a != b), new.x, old.x)
+    return jax.tree.reduce(jnp.logical_or, changes)
+
+
+def _largest(gradient: Any) -> Array:
+    return optax.tree.norm(gradient, ord="inf")

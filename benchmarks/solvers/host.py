@@ -1,35 +1,28 @@
-"""Peers that run outside XLA and call back for each evaluation: CG_DESCENT and SciPy's.
+"""Peers that run outside XLA: CG_DESCENT, SciPy's and scikit-learn's.
 
-Their times include the cost of those calls from Python. `pycgdescent` is under the GPL, and is
-used by the benchmarks only.
+They take many starts one after another, and their times include the cost of calling the compiled
+objective from Python. `pycgdescent` is under the GPL, and is used by the benchmarks only.
 """
 
-from functools import partial
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.optimize
 
-from benchmarks.solvers.interface import MAX_ITERATIONS, TOLERANCE, Outcome, Solve, Solver
+from benchmarks.solvers.interface import Outcome, Solve
 from benchmarks.solvers.oracle import Oracle
 from benchmarks.suites import Problem
 
 
-def cg_descent(
-    problem: Problem,
-    *,
-    memory: int,
-    tol: float = TOLERANCE,
-    maxiter: int = MAX_ITERATIONS,
-    start: np.ndarray | None = None,
-) -> Solve:
+def cg_descent(problem: Problem, *, memory: int) -> Solve:
     """Hager and Zhang's CG_DESCENT, which stops on the largest gradient entry."""
     import pycgdescent
 
     oracle = Oracle(problem, with_value=True)
-    options = pycgdescent.OptimizeOptions(memory=memory, maxit=maxiter, PrintLevel=0)
-    x0 = problem.x0 if start is None else start
+    options = pycgdescent.OptimizeOptions(memory=memory, maxit=problem.maxiter, PrintLevel=0)
 
     def value_and_grad(gradient: np.ndarray, x: np.ndarray) -> float:
         value, gradient[:] = oracle.value_and_grad(x)
@@ -38,46 +31,34 @@ def cg_descent(
     def grad(gradient: np.ndarray, x: np.ndarray) -> None:
         value_and_grad(gradient, x)
 
-    def solve() -> Outcome:
-        result = pycgdescent.minimize(
-            oracle.value,
-            x0.copy(),
-            jac=grad,
-            funjac=value_and_grad,
-            tol=tol * problem.scale,
-            options=options,
+    def solve_from(x0: np.ndarray) -> Any:
+        return pycgdescent.minimize(
+            oracle.value, x0, jac=grad, funjac=value_and_grad, tol=problem.gtol, options=options
         )
-        return _outcome(result, oracle)
 
-    return solve
+    return _from_every_start(solve_from, oracle, problem)
 
 
-def scipy_minimize(problem: Problem, *, method: str, tol: float | None = TOLERANCE) -> Solve:
-    """A method of `scipy.optimize.minimize`, with SciPy's defaults if ``tol`` is None."""
+def scipy_minimize(problem: Problem, *, method: str) -> Solve:
+    """A method of `scipy.optimize.minimize`, with SciPy's defaults if there is no tolerance."""
     oracle = Oracle(problem)
     options: dict[str, float] = {}
-    if tol is not None:
-        options = {"gtol": tol * problem.scale, "maxiter": MAX_ITERATIONS}
+    if problem.gtol is not None:
+        options = {"gtol": problem.gtol, "maxiter": problem.maxiter}
         if method == "L-BFGS-B":
             # Leave the gradient test and the iteration limit as the only reasons to stop.
-            options |= {"ftol": 0.0, "maxfun": 100 * MAX_ITERATIONS}
+            options |= {"ftol": 0.0, "maxfun": 100 * problem.maxiter}
     bounds = None if problem.bounds is None else scipy.optimize.Bounds(*problem.bounds)
 
-    def solve() -> Outcome:
-        result = scipy.optimize.minimize(
-            oracle.value_and_grad,
-            problem.x0,
-            jac=True,
-            method=method,
-            bounds=bounds,
-            options=options,
+    def solve_from(x0: np.ndarray) -> Any:
+        return scipy.optimize.minimize(
+            oracle.value_and_grad, x0, jac=True, method=method, bounds=bounds, options=options
         )
-        return _outcome(result, oracle)
 
-    return solve
+    return _from_every_start(solve_from, oracle, problem)
 
 
-def levenberg_marquardt(problem: Problem, *, tol: float) -> Solve:
+def levenberg_marquardt(problem: Problem) -> Solve:
     """MINPACK's least-squares solver. Unlike the others it sees the residuals' whole Jacobian."""
     if problem.residuals is None:
         raise ValueError(f"{problem.name} is not a least-squares problem")
@@ -90,10 +71,10 @@ def levenberg_marquardt(problem: Problem, *, tol: float) -> Solve:
             problem.x0,
             jac=lambda x: np.array(jacobian(x)),
             method="lm",
-            ftol=tol,
-            xtol=tol,
-            gtol=tol,
-            max_nfev=MAX_ITERATIONS,
+            ftol=problem.tol,
+            xtol=problem.tol,
+            gtol=problem.tol,
+            max_nfev=problem.maxiter,
         )
         evaluations = result.nfev + result.njev
         return Outcome(
@@ -103,11 +84,44 @@ def levenberg_marquardt(problem: Problem, *, tol: float) -> Solve:
     return solve
 
 
-def _outcome(result: Any, oracle: Oracle) -> Outcome:
-    return Outcome(result.x, result.success, result.nit, oracle.nfev, oracle.njev, result.status)
+def scikit_learn(problem: Problem, *, solver: str) -> Solve:
+    """`LogisticRegression`, whose ``tol`` is also on the largest entry of the same gradient."""
+    from sklearn.linear_model import LogisticRegression
+
+    assert problem.model is not None
+    features, labels = problem.data
+    has_intercepts = isinstance(problem.x0, tuple)
+    regression = LogisticRegression(
+        C=1 / (2 * problem.model.penalty * len(labels)),
+        fit_intercept=has_intercepts,
+        solver=solver,
+        tol=problem.gtol,
+        max_iter=problem.maxiter,
+    )
+
+    def solve() -> Outcome:
+        # The harness checks the answer itself.
+        with warnings.catch_warnings(action="ignore"):
+            fit = regression.fit(features, labels)
+        x = (fit.coef_.T, fit.intercept_) if has_intercepts else fit.coef_[0]
+        return Outcome(x, None, fit.n_iter_[0], None, None)
+
+    return solve
 
 
-CG_DESCENT = Solver("CG_DESCENT", partial(cg_descent, memory=0))
-LM_CG_DESCENT = Solver("limited-memory CG_DESCENT", partial(cg_descent, memory=11))
-SCIPY_LBFGSB = Solver("SciPy L-BFGS-B", partial(scipy_minimize, method="L-BFGS-B"))
-SCIPY_CG = Solver("SciPy CG", partial(scipy_minimize, method="CG"))
+def _from_every_start(
+    solve_from: Callable[[np.ndarray], Any], oracle: Oracle, problem: Problem
+) -> Solve:
+    """The solve to be timed, which raises `TimeoutError` after the problem's time limit."""
+    starts = problem.as_rows(problem.x0).astype(float)
+
+    def solve() -> Outcome:
+        oracle.restart(problem.time_limit)
+        results = [solve_from(x0.copy()) for x0 in starts]
+        x = problem.from_rows(np.array([result.x for result in results], problem.dtype))
+        totals = sum(result.nit for result in results), oracle.nfev, oracle.njev
+        nit, nfev, njev = (total / len(results) for total in totals)
+        success = all(result.success for result in results)
+        return Outcome(x, success, nit, nfev, njev, max(result.status for result in results))
+
+    return solve

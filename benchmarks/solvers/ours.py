@@ -1,78 +1,95 @@
-"""jaxcg's methods as benchmark solvers."""
+"""jaxcg's methods and front ends as benchmark solvers."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 
+import jaxcg
 from benchmarks.solvers.interface import (
-    MAX_ITERATIONS,
-    TOLERANCE,
+    CompiledSolve,
     Outcome,
     Solve,
     Solver,
-    compile_solve,
+    prepare_program,
 )
-from benchmarks.suites import Problem
+from benchmarks.suites import Data, Problem
 
 
-def named(name: str, *, tol: float | None = TOLERANCE, label: str | None = None) -> Solver:
-    """``jaxcg.minimize(method=name)``."""
-    return Solver(label or f"jaxcg {name}", partial(_prepare, (_named, name), tol))
+def jitted(label: str, method: str | jaxcg.Method, **options: Any) -> Solver:
+    """`jaxcg.minimize` under `jit`, and under `vmap` if there are many starts."""
+    return Solver.jitted(label, partial(_minimize, method=method, **options))
 
 
 def published(label: str, paper: str, rule: str | None = None) -> Solver:
     """A paper's own method, or a rival ``rule`` under that paper's settings."""
-    return Solver(label, partial(_prepare, (_published, paper, rule), TOLERANCE))
+    return Solver(label, partial(_prepare_published, _Published(paper, rule)))
 
 
-# A function that builds a method, and its arguments. Only the worker process imports jaxcg.
-_Recipe = tuple[Any, ...]
+def composite(problem: Problem, x0: Any, data: Data, *, method: str) -> Outcome:
+    """Counts one evaluation an iteration: the only products with the data are there."""
+    assert problem.model is not None
+    objective = jaxcg.Composite(problem.model.linear, problem.model.loss)
+    outcome = _outcome(jaxcg.minimize(objective, x0, data, method=method, **_settings(problem)))
+    return outcome._replace(nfev=outcome.nit + 1, njev=outcome.nit + 1)
 
 
-def _named(name: str) -> str:
-    return name
+def multistart(problem: Problem, x0: Any, data: Data, *, method: str) -> Outcome:
+    found = jaxcg.multistart(problem.fun, x0, data, method=method, **_settings(problem))
+    return _outcome(found.results)
 
 
-def _published(paper: str, rule: str | None) -> Any:
-    import jaxcg
+def _minimize(problem: Problem, x0: Any, data: Data, **options: Any) -> Outcome:
+    def solve(x0: Any, data: Data) -> Outcome:
+        return _outcome(jaxcg.minimize(problem.fun, x0, data, **_settings(problem), **options))
 
-    return jaxcg.Method.published(paper, **({} if rule is None else {"rule": rule}))
+    return problem.over_starts(solve)(x0, data)
 
 
-def _prepare(recipe: _Recipe, tol: float | None, problem: Problem) -> Solve:
-    tol = None if tol is None else tol * problem.scale
+def _settings(problem: Problem) -> dict[str, Any]:
+    return {"tol": problem.gtol, "maxiter": problem.maxiter, "bounds": problem.bounds}
+
+
+def _outcome(result: jaxcg.Result) -> Outcome:
+    return Outcome(result.x, result.success, result.nit, result.nfev, result.njev, result.status)
+
+
+class _Published(NamedTuple):
+    """Names a method, and so is still equal to itself after a trip to the worker process."""
+
+    paper: str
+    rule: str | None
+
+    def method(self) -> jaxcg.Method:
+        changes = {} if self.rule is None else {"rule": self.rule}
+        return jaxcg.Method.published(self.paper, **changes)
+
+
+def _prepare_published(published: _Published, problem: Problem) -> Solve:
     if problem.bundle is None:
-        solve = partial(_minimize, problem.fun, recipe=recipe, tol=tol, bounds=problem.bounds)
-        return compile_solve(solve, problem)
-    x0, position = jax.device_put((problem.x0, problem.bundle.position))
-    like = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in (x0, position))
-    compiled = _compile_bundle(problem.bundle.value_and_grad, recipe, tol, like)
-    return lambda: jax.block_until_ready(compiled(x0, position))
+        return prepare_program(partial(_minimize, method=published.method()), problem)
+    arguments = jax.device_put((problem.x0, problem.bundle.position))
+    like = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arguments)
+    shared = problem.bundle.value_and_grad
+    executable = _compile_bundle(shared, published, problem.gtol, problem.maxiter, like)
+    return CompiledSolve(executable, arguments)
 
 
 @lru_cache(maxsize=1)
 def _compile_bundle(
     value_and_grad: Callable[..., Any],
-    recipe: _Recipe,
+    published: _Published,
     tol: float | None,
+    maxiter: int,
     like: tuple[jax.ShapeDtypeStruct, ...],
-) -> Callable[..., Outcome]:
-    def solve(x0: jax.Array, position: jax.Array) -> Outcome:
+) -> jax.stages.Compiled:
+    def solve(x0: Array, position: Array) -> Outcome:
         # `jac=True` would add the evaluations that check a gradient of one's own.
         fun = jax.custom_vjp(lambda x, position: value_and_grad(x, position)[0])
         fun.defvjp(value_and_grad, lambda gradient, factor: (factor * gradient, None))
-        return _minimize(fun, x0, recipe=recipe, tol=tol, args=(position,))
+        options = {"method": published.method(), "tol": tol, "maxiter": maxiter}
+        return _outcome(jaxcg.minimize(fun, x0, (position,), **options))
 
     return jax.jit(solve).lower(*like).compile()
-
-
-def _minimize(
-    fun: Callable[..., Any], x0: jax.Array, *, recipe: _Recipe, **options: Any
-) -> Outcome:
-    import jaxcg
-
-    build, *arguments = recipe
-    result = jaxcg.minimize(fun, x0, method=build(*arguments), maxiter=MAX_ITERATIONS, **options)
-    return Outcome(result.x, result.success, result.nit, result.nfev, result.njev, result.status)

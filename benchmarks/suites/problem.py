@@ -1,41 +1,115 @@
 """The record of a test problem, and the variations that can be made of one."""
 
+import math
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+
+TOLERANCE = 1e-6
+MAX_ITERATIONS = 10_000
+
+Data = tuple[Any, ...]
 
 
 class Bundle(NamedTuple):
     """A problem's place in a function ``(x, position) -> (value, gradient)`` that it shares."""
 
-    value_and_grad: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+    value_and_grad: Callable[[Array, Array], tuple[Array, Array]]
     position: np.int32
+
+
+class LinearModel(NamedTuple):
+    """A logistic or softmax regression, as the halves of a `jaxcg.Composite`.
+
+    Attributes:
+        penalty: The factor on the squared norm of the weights, beside the mean loss.
+    """
+
+    linear: Callable[..., Array]
+    loss: Callable[..., Array]
+    penalty: float
+
+    def objective(self, x: Any, *data: Array) -> Array:
+        return self.loss(self.linear(x, *data), x, *data)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise ``fun(x)`` over flat vectors, from ``x0``.
+    """Minimise ``fun(x, *data)`` from ``x0``. Solve it inside ``with problem.precision():``.
 
     Attributes:
+        x0: A pytree of NumPy arrays, whose dtype is the problem's. The suites use flat vectors.
         bounds: ``(lower, upper)``, each shaped like ``x0``.
-        scale: The factor by which the objective was rescaled. Gradient tolerances follow it.
+        data: Arrays that reach a compiled solver as arguments, and not as constants.
+        tol: No gradient entry may exceed this times ``scale``. With None, each solver stops by
+            its own rule.
+        scale: The factor by which the objective was rescaled.
+        time_limit: Wall seconds after which a solver that can look at a clock gives up.
+        many_starts: Whether ``x0`` has a leading axis of independent starts.
+        model: The same objective taken apart, where it is a linear model.
         residuals: For least squares, the vector whose squares ``fun`` sums.
-        solution: The certified minimiser, where there is one.
+        solution: The true minimiser, where it is known.
         bundle: See `bundled`.
     """
 
     name: str
-    fun: Callable[[jax.Array], jax.Array]
-    x0: np.ndarray
+    fun: Callable[..., Array]
+    x0: Any
     bounds: tuple[np.ndarray, np.ndarray] | None = None
+    _: KW_ONLY
+    data: Data = ()
+    tol: float | None = TOLERANCE
     scale: float = 1.0
-    residuals: Callable[[jax.Array], jax.Array] | None = None
+    maxiter: int = MAX_ITERATIONS
+    time_limit: float = math.inf
+    many_starts: bool = False
+    model: LinearModel | None = None
+    residuals: Callable[[Array], Array] | None = None
     solution: np.ndarray | None = None
     bundle: Bundle | None = None
+
+    @property
+    def gtol(self) -> float | None:
+        """The tolerance to give a solver."""
+        return None if self.tol is None else self.tol * self.scale
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jax.tree.leaves(self.x0)[0].dtype
+
+    @property
+    def first_start(self) -> Any:
+        return jax.tree.map(lambda leaf: leaf[0], self.x0) if self.many_starts else self.x0
+
+    def precision(self) -> AbstractContextManager[None]:
+        """A context in which JAX's default precision is the problem's."""
+        return jax.enable_x64(self.dtype == np.float64)
+
+    def as_rows(self, x: Any) -> np.ndarray:
+        """Flatten a pytree like ``x0`` into one row for each start."""
+        count = len(jax.tree.leaves(self.x0)[0]) if self.many_starts else 1
+        return np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(x)])
+
+    def from_rows(self, rows: np.ndarray) -> Any:
+        """The inverse of `as_rows`."""
+        leaves, structure = jax.tree.flatten(self.x0)
+        ends = np.cumsum([leaf.size // len(rows) for leaf in leaves])
+        pieces = zip(np.hsplit(rows, ends[:-1]), leaves, strict=True)
+        return structure.unflatten([piece.reshape(leaf.shape) for piece, leaf in pieces])
+
+    def over_starts(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Map ``function(x, data)`` over the starts, if there are many."""
+        return jax.vmap(function, (0, None)) if self.many_starts else function
+
+    def value_and_grad(self, x: Any, data: Data) -> tuple[Array, Any]:
+        return jax.value_and_grad(self.fun)(x, *data)
 
 
 class Case(NamedTuple):
@@ -44,6 +118,14 @@ class Case(NamedTuple):
     name: str
     size: int
     load: Callable[[], Problem]
+
+    def varied(self, vary: Callable[..., Problem], **settings: Any) -> "Case":
+        """The case whose problem is ``vary(problem, **settings)``."""
+        return self._replace(load=partial(_load_varied, self.load, partial(vary, **settings)))
+
+
+def _load_varied(load: Callable[[], Problem], vary: Callable[[Problem], Problem]) -> Problem:
+    return vary(load())
 
 
 def moved(problem: Problem, seed: int, spread: float = 0.01) -> Problem:
@@ -64,8 +146,9 @@ def rescaled(problem: Problem, seed: int, decades: float = 4.0) -> Problem:
     factor = float(10 ** _generator(problem, seed).uniform(-decades, decades))
     return replace(
         problem,
-        fun=lambda x: factor * problem.fun(x),
+        fun=lambda x, *data: factor * problem.fun(x, *data),
         scale=factor * problem.scale,
+        model=None,
         residuals=None,
         bundle=None,
     )
@@ -82,7 +165,7 @@ def bundled(problems: Sequence[Problem]) -> list[Problem]:
     branches = [jax.value_and_grad(problem.fun) for problem in problems]
 
     @jax.jit
-    def value_and_grad(x: jax.Array, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def value_and_grad(x: Array, position: Array) -> tuple[Array, Array]:
         return jax.lax.switch(position, branches, x)
 
     return [

@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 
-from benchmarks import denoise, heats, jobs, race, scaling
-from benchmarks.entrants import HEAD_TO_HEAD
+from benchmarks import denoise, race, scaling
+from benchmarks.harness import speed
+from benchmarks.harness.judging import judge_starts
+from benchmarks.solvers import registry
+from benchmarks.solvers.registry import HEAD_TO_HEAD
+from benchmarks.suites import jobs
 
 
 def rows(path):
@@ -14,8 +18,8 @@ def rows(path):
     return {first: dict(zip(lines[0][1:], rest, strict=True)) for first, *rest in lines[2:]}
 
 
-def finish(seconds, misses=0):
-    return heats.Finish(seconds, seconds, misses, 0.0, None, None)
+def run(seconds, misses=0):
+    return speed.Run(seconds, seconds, misses, 0.0, None, None)
 
 
 def test_every_solver_denoises_a_small_image(tmp_path):
@@ -49,23 +53,25 @@ def test_the_race_checks_answers_and_draws_a_chart(tmp_path, monkeypatch):
 
 def test_host_solvers_take_every_start_unless_time_runs_out():
     job = jobs.rosenbrock_starts(3)
-    heat = heats.run(job, ["scipy", "cg-descent", "sklearn-lbfgs"], repeats=1, time_limit=600)
-    assert {name: own.misses for name, own in heat.items()} == {"scipy": 0, "cg-descent": 0}
-    assert heats.run(job, ["cg-descent"], repeats=1, time_limit=-1) == {"cg-descent": None}
+    solvers = {name: race.SOLVERS[name] for name in ("scipy", "cg-descent", "sklearn-lbfgs")}
+    runs = speed.compare(job, solvers, repeats=1, time_limit=600)
+    assert {name: own.misses for name, own in runs.items()} == {"scipy": 0, "cg-descent": 0}
+    late = speed.compare(job, registry.choose("cg-descent"), repeats=1, time_limit=-1)
+    assert late == {"cg-descent": None}
 
 
 def test_each_start_is_judged_on_its_own_gradient():
     answers = np.array([np.ones(10), np.zeros(10), np.full(10, np.nan)])
-    values, solved = jobs.rosenbrock_starts(3).judge(answers)
+    values, solved = judge_starts(jobs.rosenbrock_starts(3), answers)
     np.testing.assert_array_equal(values, [0, 9, np.nan])
     np.testing.assert_array_equal(solved, [True, False, False])
 
 
 def test_a_miss_or_a_time_out_earns_no_speed_up():
     results = {
-        "digits": {"optax": finish(2), "auto": finish(1), "scipy": finish(1), "hhsfr": None},
-        "cancer": {"optax": finish(8), "auto": finish(1), "scipy": finish(1, misses=1)},
-        "network": {"optax": finish(1), "auto": finish(100)},
+        "digits": {"optax": run(2), "auto": run(1), "scipy": run(1), "hhsfr": None},
+        "cancer": {"optax": run(8), "auto": run(1), "scipy": run(1, misses=1)},
+        "network": {"optax": run(1), "auto": run(100)},
     }
     assert race.mean_speed_up(results, "auto") == pytest.approx(4)
     text = race.report(results, ["optax", "auto", "hhsfr", "scipy"], repeats=1, time_limit=1)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import cutest as command
-from benchmarks.solvers import compiled
+from benchmarks.solvers import registry
 from benchmarks.suites import Problem, cutest
 
 # importorskip would import all of sif2jax, which takes minutes and turns x64 on.
@@ -35,11 +35,9 @@ def test_problems_follow_the_precision_and_leave_sif2jax_unimported():
     assert "sif2jax" not in sys.modules
 
 
-@pytest.mark.parametrize(
-    ("package", "prepare"), [("optax", compiled.optax_lbfgs), ("jaxopt", compiled.jaxopt_cg)]
-)
+@pytest.mark.parametrize(("package", "name"), [("optax", "optax-lbfgs"), ("jaxopt", "jaxopt-cg")])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_compiled_peer_reports_the_evaluations_it_makes(package, prepare):
+def test_a_compiled_peer_reports_the_evaluations_it_makes(package, name):
     pytest.importorskip(package)
     calls = []
 
@@ -48,7 +46,7 @@ def test_a_compiled_peer_reports_the_evaluations_it_makes(package, prepare):
         return (x[0] ** 2 - 1) ** 2 + 3 * (x[1] - x[0]) ** 2
 
     with jax.enable_x64():
-        outcome = prepare(Problem("valley", fun, np.array([3.0, -2.0])))()
+        outcome = registry.SOLVERS[name].prepare(Problem("valley", fun, np.array([3.0, -2.0])))()
     jax.effects_barrier()
     assert outcome.success
     assert outcome.nfev == len(calls)

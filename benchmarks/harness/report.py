@@ -1,14 +1,23 @@
-"""Turns records into Markdown tables and Dolan-Moré performance profiles."""
+"""Turns results into Markdown tables and Dolan-Moré performance profiles."""
 
 import argparse
 import math
+import os
+import platform
+import re
 import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import publishing
-from benchmarks.runner import Benchmark, Record, Records
+import jax
+from matplotlib.figure import Figure
+
+from benchmarks.harness import publishing
+from benchmarks.harness.runner import Benchmark
+from benchmarks.harness.storage import Record, Records
+from jaxcg.plot import profile
 
 METRICS = ("iterations", "work", "time")
 
@@ -20,6 +29,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A Markdown table with the first column aligned left and the others right."""
     rule = ["---", *["---:"] * (len(header) - 1)]
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, rule, *rows))
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("µs", 1e-6), ("ms", 1e-3)):
+        if seconds < 999.5 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def ratio(value: float) -> str:
+    return f"{value:.0f}" if value >= 9.95 else f"{value:#.2g}"
 
 
 def cost(record: Record, metric: str) -> float:
@@ -103,16 +123,35 @@ def write(
         _draw_profiles(benchmark, records, chart)
 
 
+def write_timed(
+    name: str, options: argparse.Namespace, text: str, chart: Figure | None = None
+) -> None:
+    """Print ``text`` with the command and the hardware, and save it and the chart."""
+    text = (
+        f"{text}\n\nFrom `python -m benchmarks.{name}` on {_hardware()}, with Python "
+        f"{platform.python_version()}, jax {jax.__version__} and optax {version('optax')}."
+    )
+    path = publishing.save(name, text, options)
+    if chart is not None:
+        chart.savefig(path, dpi=110)
+
+
+def _hardware() -> str:
+    device = jax.devices()[0]
+    if device.platform != "cpu":
+        return f"one {device.device_kind}"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    details = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
+    return f"{cores} CPU core{'s' * (cores != 1)} ({model[1] if model else platform.machine()})"
+
+
 def _mean_ratio(pairs: Sequence[tuple[Record, Record]], metric: str) -> str:
     ratios = [cost(own, metric) / cost(theirs, metric) for own, theirs in pairs]
     return f"{statistics.geometric_mean(ratios):.2f}" if ratios else "-"
 
 
 def _draw_profiles(benchmark: Benchmark, records: Records, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    from jaxcg.plot import profile
-
     figure = Figure(figsize=(13, 5), layout="constrained")
     for axes, metric in zip(figure.subplots(1, 3, sharey=True), METRICS, strict=True):
         costs = {

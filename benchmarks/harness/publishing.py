@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-DOCS = Path(__file__).parent.parent / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 
 _END = "<!-- end of results -->"
 

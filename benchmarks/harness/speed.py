@@ -1,19 +1,21 @@
-"""Runs the entrants on one job of the race, and checks their answers."""
+"""Times solvers against each other on one problem, and checks their answers."""
 
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import ThreadpoolController
 
-from benchmarks import timing
-from benchmarks.entrants import ENTRANTS
-from benchmarks.jobs import Job
-from benchmarks.solvers import Outcome, Solve
+from benchmarks.harness import timing
+from benchmarks.harness.judging import judge_starts
+from benchmarks.solvers import Outcome, Solve, Solver
+from benchmarks.suites import Data, Problem
 
 SECONDS_OF_REPEATS = 2.0
 
@@ -21,8 +23,8 @@ _EVALUATIONS_PER_CALL = 20
 
 
 @dataclass(frozen=True)
-class Finish:
-    """How one entrant did on one job.
+class Run:
+    """How one solver did on one problem.
 
     Attributes:
         seconds: The best warm time.
@@ -41,18 +43,23 @@ class Finish:
     objective_seconds: float | None
 
 
-Heat = dict[str, Finish | None]
-"""By entrant: its finish, or None if it ran out of time."""
+Runs = dict[str, Run | None]
+"""By solver: its run, or None if it ran out of time."""
 
 
-def run(job: Job, names: Iterable[str], repeats: int, time_limit: float) -> Heat:
-    heat: Heat = {name: None for name in names if ENTRANTS[name].enters(job)}
-    with job.precision():
+def compare(
+    problem: Problem, solvers: Mapping[str, Solver], repeats: int, time_limit: float
+) -> Runs:
+    """Run each solver that applies once from cold caches, and then the quick ones in turns."""
+    problem = replace(problem, time_limit=time_limit)
+    runs: Runs = {name: None for name, solver in solvers.items() if solver.applies(problem)}
+    with problem.precision():
         firsts = {}
-        for name in heat:
-            print(f"  {ENTRANTS[name].label}", flush=True)
-            prepare = partial(ENTRANTS[name].prepare, job, time_limit)
-            solve, compile_seconds = timing.timed_cold(prepare)
+        for name in runs:
+            print(f"  {solvers[name].label}", flush=True)
+            solve, compile_seconds = timing.timed_cold(partial(solvers[name].prepare, problem))
+            if solvers[name].threaded:
+                solve = _with_either_threading(solve)
             with suppress(TimeoutError):
                 firsts[name] = solve, compile_seconds, *timing.timed(solve)
 
@@ -61,20 +68,35 @@ def run(job: Job, names: Iterable[str], repeats: int, time_limit: float) -> Heat
             for name, (solve, _, _, seconds) in firsts.items()
             if seconds < SECONDS_OF_REPEATS
         }
-        calls["value"] = _evaluations(job, lambda x, data: (job.fun(x, *data), x))
-        calls["gradient"] = _evaluations(job, job.value_and_grad)
+        calls["value"] = _evaluations(problem, lambda x, data: (problem.fun(x, *data), x))
+        calls["gradient"] = _evaluations(problem, problem.value_and_grad)
         best = timing.best_times(calls, repeats, SECONDS_OF_REPEATS)
 
         for name, (_, compile_seconds, outcome, seconds) in firsts.items():
-            values, solved = job.judge(outcome.x)
-            heat[name] = Finish(
+            values, solved = judge_starts(problem, outcome.x)
+            runs[name] = Run(
                 min(seconds, best.get(name, seconds)),
                 compile_seconds + seconds,
                 int(np.sum(~solved)),
                 float(np.fmin.reduce(values)),
                 *_cost(outcome, best["value"], best["gradient"]),
             )
-    return heat
+    return runs
+
+
+def _with_either_threading(solve: Solve) -> Solve:
+    """Alternate between one thread and the default, so that the best repeat has the better.
+
+    The idle threads of BLAS and OpenMP spin, which can cost far more than they save.
+    """
+    controller = ThreadpoolController()
+    limits = itertools.cycle([1, None])
+
+    def limited() -> Outcome:
+        with controller.limit(limits=next(limits)):
+            return solve()
+
+    return limited
 
 
 def _within_time(solve: Solve) -> None:
@@ -83,10 +105,10 @@ def _within_time(solve: Solve) -> None:
         solve()
 
 
-def _evaluations(job: Job, evaluate: Callable[..., tuple[Array, Any]]) -> Callable[[], Any]:
+def _evaluations(problem: Problem, evaluate: Callable[..., tuple[Array, Any]]) -> Callable[[], Any]:
     """A compiled loop of evaluations, in which the cost of a call from Python is lost."""
 
-    def loop(x0: Any, data: tuple[Array, ...], zero: Array) -> Any:
+    def loop(x0: Any, data: Data, zero: Array) -> Any:
         def again(_: int, x: Any) -> Any:
             # The next point depends on both results, so that XLA can neither hoist nor drop them.
             value, gradient = evaluate(x, data)
@@ -94,10 +116,10 @@ def _evaluations(job: Job, evaluate: Callable[..., tuple[Array, Any]]) -> Callab
 
         return jax.lax.fori_loop(0, _EVALUATIONS_PER_CALL, again, x0)
 
-    def every_start(x0: Any, data: tuple[Array, ...], zero: Array) -> Any:
-        return job.over_starts(partial(loop, zero=zero))(x0, data)
+    def every_start(x0: Any, data: Data, zero: Array) -> Any:
+        return problem.over_starts(partial(loop, zero=zero))(x0, data)
 
-    arguments = jax.device_put((job.x0, job.data, job.dtype.type(0)))
+    arguments = jax.device_put((problem.x0, problem.data, problem.dtype.type(0)))
     return partial(jax.jit(every_start).lower(*arguments).compile(), *arguments)
 
 

@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks import papers, report, runner
+from benchmarks import papers
 from benchmarks.cutest_float32 import is_right
+from benchmarks.harness import cli, report, runner
+from benchmarks.harness.judging import judge_gradient
 from benchmarks.solvers import Outcome, Solver
 from benchmarks.suites import Case, Problem, moved, rescaled
 
@@ -37,7 +39,7 @@ WRONG = Solver("wrong", partial(answer, at=1.0))
 
 
 def run(folder, solvers, names, *arguments):
-    options = runner.command_line(None).parse_args(["--results", str(folder), *arguments])
+    options = cli.suite_parser(None).parse_args(["--results", str(folder), *arguments])
     cases = [Case(name, 2, partial(bowl, name)) for name in names]
     return runner.run(runner.Benchmark("toy", cases, solvers), options)
 
@@ -72,9 +74,9 @@ def test_an_unknown_solver_is_refused_with_the_choices(tmp_path):
 
 def test_bounds_are_judged_by_the_projected_gradient():
     problem = bowl(bounds=(np.full(2, 0.5), np.full(2, np.inf)))
-    assert runner.judge_gradient(problem, np.full(2, 0.5))["solved"]
-    assert not runner.judge_gradient(problem, np.full(2, 0.6))["solved"]
-    assert not runner.judge_gradient(problem, np.full(2, 0.5 - 1e-9))["solved"]
+    assert judge_gradient(problem, np.full(2, 0.5))["solved"]
+    assert not judge_gradient(problem, np.full(2, 0.6))["solved"]
+    assert not judge_gradient(problem, np.full(2, 0.5 - 1e-9))["solved"]
 
 
 def test_variations_are_seeded():

@@ -1,8 +1,7 @@
 """The jobs that the speed benchmarks time. Each builds from a seed or from bundled data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,78 +11,13 @@ import skimage.data
 import sklearn.datasets
 from jax import Array
 
-# Two compilations of one gradient round differently, and float32 tolerances are near that noise.
-ROUNDING_ALLOWANCE = 0.05
+from benchmarks.suites.problem import LinearModel, Problem
+
+# The iteration limit is ample for a solver that is making progress.
+_job = partial(Problem, maxiter=5_000)
 
 
-class LinearModel(NamedTuple):
-    """A logistic or softmax regression, as the halves of a `jaxcg.Composite`.
-
-    Attributes:
-        penalty: The factor on the squared norm of the weights, beside the mean loss.
-    """
-
-    linear: Callable[..., Array]
-    loss: Callable[..., Array]
-    penalty: float
-
-    def objective(self, x: Any, *data: Array) -> Array:
-        return self.loss(self.linear(x, *data), x, *data)
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """Minimise ``fun(x, *data)`` from ``x0`` until no gradient entry exceeds ``tol``.
-
-    Run a job inside ``with job.precision():``.
-
-    Attributes:
-        x0: A pytree of NumPy arrays, whose dtype is the job's.
-        maxiter: Ample for a solver that is making progress.
-        many_starts: Whether ``x0`` has a leading axis of independent starts.
-        model: The same objective taken apart, where it is a linear model.
-    """
-
-    fun: Callable[..., Array]
-    x0: Any
-    data: tuple[np.ndarray, ...]
-    tol: float
-    maxiter: int = 5_000
-    many_starts: bool = False
-    model: LinearModel | None = None
-
-    @property
-    def dtype(self) -> np.dtype:
-        return jax.tree.leaves(self.x0)[0].dtype
-
-    @property
-    def first_start(self) -> Any:
-        return jax.tree.map(lambda leaf: leaf[0], self.x0) if self.many_starts else self.x0
-
-    def as_rows(self, x: Any) -> np.ndarray:
-        """Flatten a pytree like ``x0`` into one row for each start."""
-        count = len(jax.tree.leaves(self.x0)[0]) if self.many_starts else 1
-        return np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(x)])
-
-    def precision(self) -> Any:
-        """A context in which JAX's default precision is the job's."""
-        return jax.enable_x64(self.dtype == np.float64)
-
-    def over_starts(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Map ``function(x, data)`` over the starts, if there are many."""
-        return jax.vmap(function, (0, None)) if self.many_starts else function
-
-    def value_and_grad(self, x: Any, data: tuple[Array, ...]) -> tuple[Array, Any]:
-        return jax.value_and_grad(self.fun)(x, *data)
-
-    def judge(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For each start's answer, its value and whether a fresh gradient meets the tolerance."""
-        values, gradient = jax.jit(self.over_starts(self.value_and_grad))(x, self.data)
-        largest = np.max(np.abs(self.as_rows(gradient)), axis=1)
-        return np.ravel(values), largest <= (1 + ROUNDING_ALLOWANCE) * self.tol
-
-
-def denoising(side: int = 512) -> Job:
+def denoising(side: int = 512) -> Problem:
     """Smoothed total variation on the camera photograph, with Gaussian noise."""
     clean = skimage.data.camera()[:side, :side] / 255
     noisy = np.float32(clean + np.random.default_rng(0).normal(0, 0.1, clean.shape))
@@ -92,10 +26,10 @@ def denoising(side: int = 512) -> Job:
         variation = sum(jnp.sum(jnp.sqrt(jnp.diff(x, axis=axis) ** 2 + 1e-4)) for axis in (0, 1))
         return 0.5 * jnp.sum((x - noisy) ** 2) + 0.1 * variation
 
-    return Job(fun, noisy, (noisy,), tol=1e-3)
+    return _job("denoise", fun, noisy, data=(noisy,), tol=1e-3)
 
 
-def digits_softmax() -> Job:
+def digits_softmax() -> Problem:
     """Softmax regression on the digits, with unpenalised intercepts."""
     penalty = 5e-5
 
@@ -108,36 +42,36 @@ def digits_softmax() -> Job:
 
     model = LinearModel(linear, loss, penalty)
     x0 = np.zeros((64, 10), np.float32), np.zeros(10, np.float32)
-    return Job(model.objective, x0, _digits(), tol=1e-5, model=model)
+    return _job("digits", model.objective, x0, data=_digits(), tol=1e-5, model=model)
 
 
-def large_logistic(rows: int = 20_000, columns: int = 500) -> Job:
+def large_logistic(rows: int = 20_000, columns: int = 500) -> Problem:
     """Logistic regression on Gaussian columns whose scales fall from 1 to 0.03."""
     generator = np.random.default_rng(0)
     features = generator.standard_normal((rows, columns)) * np.geomspace(1, 0.03, columns)
     scores = features @ generator.standard_normal(columns) + generator.logistic(size=rows)
-    return _logistic(np.float32(features), scores > 0, penalty=5e-6, maxiter=1_000)
+    return _logistic("logistic", np.float32(features), scores > 0, penalty=5e-6, maxiter=1_000)
 
 
-def cancer_logistic() -> Job:
+def cancer_logistic() -> Problem:
     """Logistic regression on the unscaled breast cancer table: small and ill-conditioned."""
     features, labels = sklearn.datasets.load_breast_cancer(return_X_y=True)
-    return _logistic(features, labels == 1, penalty=5e-4, maxiter=50_000)
+    return _logistic("cancer", features, labels == 1, penalty=5e-4, maxiter=50_000)
 
 
-def rosenbrock_starts(count: int = 1024) -> Job:
+def rosenbrock_starts(count: int = 1024) -> Problem:
     """The Rosenbrock chain in 10 variables, from starts uniform in [-2, 2]."""
     starts = np.random.default_rng(0).uniform(-2, 2, (count, 10))
-    return Job(_rosenbrock, starts, (), tol=1e-6, many_starts=True)
+    return _job("rosenbrock", _rosenbrock, starts, tol=1e-6, many_starts=True)
 
 
-def long_chain_starts(count: int = 256) -> Job:
+def long_chain_starts(count: int = 256) -> Problem:
     """The chain in 100 variables, from near its minimum: stored pairs cost much and save little."""
     starts = np.random.default_rng(0).normal(1, 0.3, (count, 100))
-    return Job(_rosenbrock, starts, (), tol=1e-6, many_starts=True)
+    return _job("chain", _rosenbrock, starts, tol=1e-6, many_starts=True)
 
 
-def lennard_jones_starts(count: int = 256) -> Job:
+def lennard_jones_starts(count: int = 256) -> Problem:
     """Clusters of 13 Lennard-Jones atoms, from positions uniform in [-1.3, 1.3]."""
     first, second = np.triu_indices(13, 1)
 
@@ -146,10 +80,10 @@ def lennard_jones_starts(count: int = 256) -> Job:
         return 4 * jnp.sum(attraction**2 - attraction)
 
     starts = np.random.default_rng(0).uniform(-1.3, 1.3, (count, 13, 3))
-    return Job(fun, starts, (), tol=1e-6, many_starts=True)
+    return _job("lennard-jones", fun, starts, tol=1e-6, many_starts=True)
 
 
-def digits_network(width: int = 32) -> Job:
+def digits_network(width: int = 32) -> Problem:
     """A network with one tanh layer on the digits, with weight decay."""
 
     def fun(layers: list[tuple[Array, Array]], pixels: Array, labels: Array) -> Array:
@@ -162,7 +96,7 @@ def digits_network(width: int = 32) -> Job:
         (np.float32(generator.normal(0, rows**-0.5, (rows, units))), np.zeros(units, np.float32))
         for rows, units in ((64, width), (width, 10))
     ]
-    return Job(fun, x0, _digits(), tol=1e-4)
+    return _job("network", fun, x0, data=_digits(), tol=1e-4)
 
 
 def _rosenbrock(x: Array) -> Array:
@@ -178,7 +112,9 @@ def _cross_entropy(logits: Array, labels: Array) -> Array:
     return jnp.mean(optax.softmax_cross_entropy_with_integer_labels(logits, labels))
 
 
-def _logistic(features: np.ndarray, positive: np.ndarray, penalty: float, maxiter: int) -> Job:
+def _logistic(
+    name: str, features: np.ndarray, positive: np.ndarray, penalty: float, maxiter: int
+) -> Problem:
     def linear(weights: Array, features: Array, _: Array) -> Array:
         return features @ weights
 
@@ -188,10 +124,12 @@ def _logistic(features: np.ndarray, positive: np.ndarray, penalty: float, maxite
     model = LinearModel(linear, loss, penalty)
     signs = np.where(positive, 1, -1).astype(features.dtype)
     x0 = np.zeros(features.shape[1], features.dtype)
-    return Job(model.objective, x0, (features, signs), tol=1e-6, maxiter=maxiter, model=model)
+    return _job(
+        name, model.objective, x0, data=(features, signs), tol=1e-6, maxiter=maxiter, model=model
+    )
 
 
-JOBS: dict[str, Callable[[], Job]] = {
+JOBS: dict[str, Callable[[], Problem]] = {
     "denoise": denoising,
     "digits": digits_softmax,
     "logistic": large_logistic,

@@ -1,0 +1,74 @@
+"""Every solver by name. A command chooses from this table."""
+
+from functools import partial
+
+from benchmarks.solvers import compiled, host, ours
+from benchmarks.solvers.interface import Solver
+from benchmarks.suites import Problem
+
+
+def _is_linear(problem: Problem) -> bool:
+    return problem.model is not None
+
+
+def _has_many_starts(problem: Problem) -> bool:
+    return problem.many_starts
+
+
+def _front_ends(method: str) -> dict[str, Solver]:
+    composite = Solver.jitted(f"jaxcg {method}, Composite", partial(ours.composite, method=method))
+    multistart = Solver.jitted(
+        f"jaxcg {method}, multistart", partial(ours.multistart, method=method)
+    )
+    return {
+        f"{method}-composite": composite._replace(applies=_is_linear),
+        f"{method}-multistart": multistart._replace(applies=_has_many_starts),
+    }
+
+
+def _scipy(method: str) -> Solver:
+    return Solver(f"SciPy {method}", partial(host.scipy_minimize, method=method), threaded=True)
+
+
+def _optimistix(method: str) -> Solver:
+    return Solver(f"Optimistix {method}", partial(compiled.optimistix, method=method))
+
+
+def _scikit_learn(solver: str) -> Solver:
+    prepare = partial(host.scikit_learn, solver=solver)
+    return Solver(f"scikit-learn {solver}", prepare, _is_linear, threaded=True)
+
+
+SOLVERS = {
+    "auto": ours.jitted("jaxcg auto", "auto"),
+    "hhsfr": ours.jitted("jaxcg hhsfr", "hhsfr"),
+    "ccomb": ours.jitted("jaxcg ccomb", "ccomb"),
+    "hlscd": ours.jitted("jaxcg hlscd", "hlscd"),
+    **_front_ends("auto"),
+    **_front_ends("hhsfr"),
+    "cg-descent": Solver("CG_DESCENT", partial(host.cg_descent, memory=0)),
+    "lm-cg-descent": Solver("limited-memory CG_DESCENT", partial(host.cg_descent, memory=11)),
+    "optax-lbfgs": Solver.jitted("optax.lbfgs", compiled.optax_lbfgs),
+    # Where it is timed, optax does not pay for the check that it is stuck.
+    "optax": Solver.jitted("optax.lbfgs", partial(compiled.optax_lbfgs, guarded=False)),
+    "jaxopt-cg": Solver.jitted("jaxopt NonlinearCG", compiled.jaxopt_cg),
+    "optimistix-cg": _optimistix("NonlinearCG"),
+    "optimistix-lbfgs": _optimistix("LBFGS"),
+    "scipy-lbfgsb": _scipy("L-BFGS-B"),
+    "scipy-bfgs": _scipy("BFGS"),
+    "scipy-cg": _scipy("CG"),
+    "levenberg-marquardt": Solver("Levenberg-Marquardt", host.levenberg_marquardt),
+    "sklearn-lbfgs": _scikit_learn("lbfgs"),
+    "sklearn-newton-cg": _scikit_learn("newton-cg"),
+    "sklearn-newton-cholesky": _scikit_learn("newton-cholesky"),
+}
+
+
+def choose(*names: str) -> dict[str, Solver]:
+    return {name: SOLVERS[name] for name in names}
+
+
+HEAD_TO_HEAD = {
+    solver.label: solver.program for solver in choose("optax", "auto", "hhsfr").values()
+}
+"""By label, the programs whose compile time and memory are compared too."""
