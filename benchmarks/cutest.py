@@ -13,7 +13,7 @@ from benchmarks.solvers import compiled, registry
 from benchmarks.suites import cutest, moved, rescaled
 
 SOLVERS = registry.choose(
-    *("auto", "hhsfr", "ccomb", "hlscd", "cg-descent", "lm-cg-descent", "optax-lbfgs"),
+    *("auto", "auto-jit", "hhsfr", "ccomb", "hlscd", "cg-descent", "lm-cg-descent", "optax-lbfgs"),
     *("scipy-lbfgsb", "scipy-cg", "jaxopt-cg", "optimistix-cg"),
 )
 

@@ -12,7 +12,7 @@ from benchmarks.harness import cli, report, runner
 from benchmarks.solvers import registry
 from benchmarks.suites import cutest
 
-SOLVERS = registry.choose("auto", "hhsfr", "scipy-lbfgsb")
+SOLVERS = registry.choose("auto", "auto-jit", "hhsfr", "scipy-lbfgsb")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

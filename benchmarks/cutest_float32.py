@@ -32,7 +32,7 @@ from benchmarks.suites import Problem, cutest
 SHORTFALL = 1e-4
 ROUNDINGS = 4
 
-SOLVERS = registry.choose("auto", "optax-lbfgs", "optimistix-lbfgs")
+SOLVERS = registry.choose("auto", "auto-jit", "optax-lbfgs", "optimistix-lbfgs")
 
 
 def is_right(value: float, polished: float, start: float, rounding: float) -> bool:

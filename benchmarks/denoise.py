@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         [
             label if solved[label] else f"{label} (missed the tolerance)",
             outcome.nit,
-            outcome.nfev,
+            outcome.nfev + outcome.nhev,
             duration(times[label]),
             ratio(times[BASELINE] / times[label]),
             duration(min(compile_times[label])),

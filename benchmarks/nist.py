@@ -21,7 +21,7 @@ REQUIRED_DIGITS = 4
 CERTIFIED_DIGITS = 11
 
 SOLVERS = {
-    **registry.choose("auto"),
+    **registry.choose("auto", "auto-jit"),
     "auto-defaults": registry.SOLVERS["auto"].with_defaults(),
     **registry.choose("levenberg-marquardt", "scipy-bfgs"),
     "scipy-bfgs-defaults": registry.SOLVERS["scipy-bfgs"].with_defaults(),

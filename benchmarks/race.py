@@ -16,7 +16,10 @@ from benchmarks.suites.jobs import JOBS
 
 BASELINE = "optax"
 SOLVERS = {
-    **registry.choose(BASELINE, "auto", "auto-composite", "auto-multistart"),
+    **registry.choose(BASELINE),
+    # Every JAX solver of the race is one compiled program.
+    "auto": registry.SOLVERS["auto-jit"]._replace(label="jaxcg auto"),
+    **registry.choose("auto-composite", "auto-multistart"),
     **registry.choose("hhsfr", "hhsfr-composite", "hhsfr-multistart"),
     "scipy": registry.SOLVERS["scipy-lbfgsb"],
     **registry.choose("cg-descent", "lm-cg-descent", "optimistix-cg", "optimistix-lbfgs"),

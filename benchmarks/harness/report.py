@@ -71,8 +71,8 @@ def summary(benchmark: Benchmark, records: Records, baseline: str) -> str:
     caption = (
         f"Costs are geometric means relative to {benchmark.solvers[baseline].label}, over the "
         "problems that both solve to the same value (within 1e-3, absolute or relative). Work is "
-        "value-only evaluations plus 3 for each evaluation with a derivative. Time is CPU time "
-        "without compilation."
+        "value-only evaluations plus 3 for each evaluation with a derivative and for each "
+        "Hessian-vector product. Time is CPU time without compilation."
     )
     return f"{table(header, rows)}\n\n{caption} {limits(benchmark, records)}"
 
@@ -108,19 +108,26 @@ def write(
     cell: Callable[[Record], str] = work_or_dash,
     profiles: bool = True,
 ) -> None:
-    """Print ``text`` and save it as ``<name>.md``, with the profiles as ``<name>.png``.
-
-    ``<name>-problems.md``, a table with one ``cell`` for each solve, stays with the results.
-    """
+    """Print ``text`` and save it as ``<name>.md``, with the profiles as ``<name>.png``."""
     chart = publishing.save(benchmark.name, text, options)
+    write_problems(benchmark, records, options, cell)
+    if profiles and len(records) > 1:
+        _draw_profiles(benchmark, records, chart)
+
+
+def write_problems(
+    benchmark: Benchmark,
+    records: Records,
+    options: argparse.Namespace,
+    cell: Callable[[Record], str],
+) -> None:
+    """Save ``<name>-problems.md``, a table with one ``cell`` for each solve."""
     rows = [
         [case.name, case.size, *(cell(own[case.name]) for own in records.values())]
         for case in benchmark.cases
     ]
     details = table(["problem", "n", *records], rows)
     (options.results / f"{benchmark.name}-problems.md").write_text(details + "\n", encoding="utf-8")
-    if profiles and len(records) > 1:
-        _draw_profiles(benchmark, records, chart)
 
 
 def write_timed(

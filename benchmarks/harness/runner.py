@@ -66,7 +66,8 @@ def _run_missing(benchmark: Benchmark, solvers: list[str], folder: Path, limit: 
     groups: dict[int | str, list[Case]] = {}
     for case in benchmark.cases:
         if any(case.name not in saved[solver] for solver in solvers):
-            groups.setdefault(case.size if benchmark.bundle else case.name, []).append(case)
+            key = case.size if benchmark.bundle else case.group or case.name
+            groups.setdefault(key, []).append(case)
     total = sum(case.name not in saved[solver] for case in benchmark.cases for solver in solvers)
     if not total:
         return
@@ -77,7 +78,8 @@ def _run_missing(benchmark: Benchmark, solvers: list[str], folder: Path, limit: 
             for name, case in ((s, c) for s in solvers for c in group if c.name not in saved[s]):
                 progress.set_postfix_str(f"{case.name} {name}", refresh=False)
                 solver = benchmark.solvers[name]
-                record = worker.do(Task(group, case, solver, benchmark.judge, benchmark.x64, limit))
+                settings = benchmark.judge, benchmark.x64, benchmark.bundle, limit
+                record = worker.do(Task(group, case, solver, *settings))
                 if "missing" in record:
                     raise SystemExit(f"Cannot run {name}: {record['missing']}")
                 if "error" in record:

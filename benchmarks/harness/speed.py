@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,7 +31,8 @@ class Run:
         first_call: The time to trace, compile and solve once.
         misses: The starts from which it ended short of the tolerance.
         lowest: The lowest value that it reached.
-        evaluations: The mean for a start, if the solver counts them.
+        evaluations: The mean for a start, if the solver counts them. A Hessian-vector product
+            counts as a gradient.
         objective_seconds: What those evaluations take with no solver around them.
     """
 
@@ -57,31 +58,47 @@ def compare(
         firsts = {}
         for name in runs:
             print(f"  {solvers[name].label}", flush=True)
-            solve, compile_seconds = timing.timed_cold(partial(solvers[name].prepare, problem))
-            if solvers[name].threaded:
-                solve = _with_either_threading(solve)
             with suppress(TimeoutError):
-                firsts[name] = solve, compile_seconds, *timing.timed(solve)
+                firsts[name] = _first_call(solvers[name], problem)
 
-        calls = {
-            name: partial(_within_time, solve)
-            for name, (solve, _, _, seconds) in firsts.items()
-            if seconds < SECONDS_OF_REPEATS
-        }
+        quick = {name: own for name, own in firsts.items() if own.seconds < SECONDS_OF_REPEATS}
+        calls = {name: partial(_within_time, own.solve) for name, own in quick.items()}
+        for name, own in quick.items():
+            if own.compiled:
+                calls[name]()  # Later solvers have emptied the caches that an eager one relies on.
         calls["value"] = _evaluations(problem, lambda x, data: (problem.fun(x, *data), x))
         calls["gradient"] = _evaluations(problem, problem.value_and_grad)
         best = timing.best_times(calls, repeats, SECONDS_OF_REPEATS)
 
-        for name, (_, compile_seconds, outcome, seconds) in firsts.items():
+        for name, (_, outcome, seconds, total, _) in firsts.items():
             values, solved = judge_starts(problem, outcome.x)
             runs[name] = Run(
                 min(seconds, best.get(name, seconds)),
-                compile_seconds + seconds,
+                total,
                 int(np.sum(~solved)),
                 float(np.fmin.reduce(values)),
                 *_cost(outcome, best["value"], best["gradient"]),
             )
     return runs
+
+
+class _FirstCall(NamedTuple):
+    """A solve from cold caches. Its ``seconds`` leave out the compiling, and ``total`` does not."""
+
+    solve: Solve
+    outcome: Outcome
+    seconds: float
+    total: float
+    compiled: bool
+
+
+def _first_call(solver: Solver, problem: Problem) -> _FirstCall:
+    solve, preparing = timing.timed_cold(partial(solver.prepare, problem))
+    if solver.threaded:
+        solve = _with_either_threading(solve)
+    with timing.Stopwatch() as stopwatch:
+        outcome, solving = timing.timed(solve)
+    return _FirstCall(solve, outcome, stopwatch.read(), preparing + solving, stopwatch.compiled)
 
 
 def _with_either_threading(solve: Solve) -> Solve:
@@ -127,5 +144,5 @@ def _cost(outcome: Outcome, values: float, gradients: float) -> tuple[float | No
     """The evaluations for a start and their seconds, given the times of the two loops."""
     if outcome.nfev is None:
         return None, None
-    nfev, njev = float(np.mean(outcome.nfev)), float(np.mean(outcome.njev))
+    nfev, njev = (float(np.mean(n + outcome.nhev)) for n in (outcome.nfev, outcome.njev))
     return nfev, ((nfev - njev) * values + njev * gradients) / _EVALUATIONS_PER_CALL

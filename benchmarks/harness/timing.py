@@ -1,9 +1,9 @@
-"""Wall-clock timing that is fair between solvers."""
+"""Timing that is fair between solvers."""
 
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 
@@ -11,6 +11,59 @@ Returned = TypeVar("Returned")
 
 # A turn repeats a quick call for this long, to outlast the previous call's threads and caches.
 _TURN_SECONDS = 0.05
+
+_COMPILATION = "/jax/core/compile/backend_compile_duration"
+_STAGES = {
+    "/jax/core/compile/jaxpr_trace_duration",
+    "/jax/core/compile/jaxpr_to_mlir_module_duration",
+    _COMPILATION,
+}
+
+
+class Stopwatch:
+    """Times a ``with`` block, and stands still while JAX traces, lowers or compiles.
+
+    JAX reports each stage as a scalar when it starts and as a duration when it ends. The durations
+    themselves are of no use: they nest, and they are wall time whatever the clock.
+
+    Attributes:
+        compiled: Whether XLA compiled anything in the block.
+    """
+
+    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+        self.compiled = False
+        self._clock = clock
+        self._pauses = 1
+        # The seconds so far, and when it last started. One tuple, as another thread may read it.
+        self._state: tuple[float, float | None] = 0.0, None
+
+    def read(self) -> float:
+        seconds, since = self._state
+        return seconds if since is None else seconds + self._clock() - since
+
+    def __enter__(self) -> Self:
+        jax.monitoring.register_scalar_listener(self._stage_starts)
+        jax.monitoring.register_event_duration_secs_listener(self._stage_ends)
+        self._pause(-1)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pause(1)
+        jax.monitoring.unregister_scalar_listener(self._stage_starts)
+        jax.monitoring.unregister_event_duration_listener(self._stage_ends)
+
+    def _stage_starts(self, event: str, _value: float, **_: Any) -> None:
+        if event in _STAGES:
+            self._pause(1)
+
+    def _stage_ends(self, event: str, _seconds: float, **_: Any) -> None:
+        if event in _STAGES:
+            self.compiled |= event == _COMPILATION
+            self._pause(-1)
+
+    def _pause(self, change: int) -> None:
+        self._pauses += change
+        self._state = self.read(), None if self._pauses else self._clock()
 
 
 def timed(call: Callable[[], Returned]) -> tuple[Returned, float]:

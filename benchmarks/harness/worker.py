@@ -2,13 +2,13 @@
 
 import gc
 import logging
-import math
 import multiprocessing
 import os
 import signal
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from benchmarks.harness.judging import Judge
 from benchmarks.harness.storage import Record
+from benchmarks.harness.timing import Stopwatch
 from benchmarks.solvers import Solver
 from benchmarks.suites import Case, Problem, bundled
 
@@ -25,6 +26,8 @@ _SETUP_LIMIT = 300.0
 # Compiling takes longer than most solves. Where XLA has this flag, it compiles in a third of the
 # time. It applies to every solver alike, and changes their counts only through rounding.
 _QUICK_COMPILER = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
+# An eager solve this quick is timed again, as the rest of a first call's set-up would swamp it.
+_QUICK_SECONDS = 0.5
 _OUT_OF_TIME = 124  # The worker's exit code, as for timeout(1).
 
 
@@ -36,6 +39,7 @@ class Task(NamedTuple):
     solver: Solver
     judge: Judge
     x64: bool
+    bundle: bool
     time_limit: float
 
 
@@ -83,14 +87,16 @@ class _Watchdog:
     """
 
     def __init__(self) -> None:
-        self._deadline = math.inf
+        self._overdrawn: Callable[[], bool] = lambda: False
         threading.Thread(target=self._watch, daemon=True).start()
 
-    def allow(self, seconds: float) -> None:
-        self._deadline = time.process_time() + seconds
+    def allow(self, seconds: float, clock: Callable[[], float] = time.process_time) -> None:
+        """Allow ``seconds`` on ``clock``, and the limit of a set-up for what that leaves out."""
+        deadline, latest = clock() + seconds, time.process_time() + seconds + _SETUP_LIMIT
+        self._overdrawn = lambda: clock() >= deadline or time.process_time() >= latest
 
     def _watch(self) -> None:
-        while time.process_time() < self._deadline:
+        while not self._overdrawn():
             time.sleep(0.25)
         os._exit(_OUT_OF_TIME)
 
@@ -111,7 +117,7 @@ def _serve(connection: Connection) -> None:
         try:
             with jax.enable_x64(task.x64):
                 if task.case.name not in problems:
-                    problems = _load(task.group)
+                    problems = _load(task.group, task.bundle)
                 record = _solve(task, problems[task.case.name], watchdog)
         except ImportError as error:
             record = {"missing": str(error)}  # Not the solver's failure, so not to be saved.
@@ -121,29 +127,34 @@ def _serve(connection: Connection) -> None:
         connection.send(record)
 
 
-def _load(group: tuple[Case, ...]) -> dict[str, Problem]:
+def _load(group: tuple[Case, ...], bundle: bool) -> dict[str, Problem]:
     jax.clear_caches()
     gc.collect()
     problems = [case.load() for case in group]
-    if len(problems) > 1:
+    if bundle and len(problems) > 1:
         problems = bundled(problems)
     return {case.name: problem for case, problem in zip(group, problems, strict=True)}
 
 
 def _solve(task: Task, problem: Problem, watchdog: _Watchdog) -> Record:
     solve = task.solver.prepare(problem)
-    watchdog.allow(task.time_limit)
-    start = time.process_time()
-    outcome = solve()
-    seconds = time.process_time() - start
+    with Stopwatch(time.process_time) as stopwatch:
+        watchdog.allow(task.time_limit, stopwatch.read)
+        outcome = solve()
     watchdog.allow(_SETUP_LIMIT)
-    nfev, njev = int(outcome.nfev), int(outcome.njev)
+    seconds = stopwatch.read()
+    if stopwatch.compiled and seconds < _QUICK_SECONDS:
+        with Stopwatch(time.process_time) as again:
+            solve()
+        seconds = min(seconds, again.read())
+    nfev, njev, nhev = int(outcome.nfev), int(outcome.njev), int(outcome.nhev)
     return task.judge(problem, np.asarray(outcome.x)) | {
         "success": bool(outcome.success),
         "status": int(outcome.status),
         "iterations": int(outcome.nit),
         "nfev": nfev,
         "njev": njev,
-        "work": nfev + 2 * njev,
+        "nhev": nhev,
+        "work": nfev + 2 * njev + 3 * nhev,
         "time": seconds,
     }

@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
         nfev: All evaluations of the objective.
         njev: Those among them that took a derivative.
         status: The solver's own code for why it stopped.
+        nhev: Hessian-vector products, which the other counts leave out.
     """
 
     x: Any
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     nfev: Any
     njev: Any
     status: Any = 0
+    nhev: Any = 0
 
 
 Solve = Callable[[], Outcome]
@@ -46,8 +48,9 @@ class Solver(NamedTuple):
 
     Attributes:
         label: Its name in tables and figures.
-        prepare: Does the compiling for a problem, and returns the solve to be timed. It must be
-            picklable: a module's function, or a `functools.partial` of one.
+        prepare: Does the compiling for a problem, and returns the solve to be timed. What an
+            eager solve compiles later is left out of its time. It must be picklable: a module's
+            function, or a `functools.partial` of one.
         applies: Whether it can do a problem.
         program: The whole solve as traceable code, if it is one XLA program.
         threaded: Whether its speed depends on the threads of BLAS and OpenMP.

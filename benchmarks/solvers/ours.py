@@ -23,6 +23,11 @@ def jitted(label: str, method: str | jaxcg.Method, **options: Any) -> Solver:
     return Solver.jitted(label, partial(_minimize, method=method, **options))
 
 
+def eager(label: str, method: str | jaxcg.Method) -> Solver:
+    """`jaxcg.minimize` called from Python, where it may change its method as it goes."""
+    return Solver(label, partial(_prepare_eager, method=method))
+
+
 def published(label: str, paper: str, rule: str | None = None) -> Solver:
     """A paper's own method, or a rival ``rule`` under that paper's settings."""
     return Solver(label, partial(_prepare_published, _Published(paper, rule)))
@@ -48,12 +53,18 @@ def _minimize(problem: Problem, x0: Any, data: Data, **options: Any) -> Outcome:
     return problem.over_starts(solve)(x0, data)
 
 
+def _prepare_eager(problem: Problem, **options: Any) -> Solve:
+    x0, data = jax.device_put((problem.x0, problem.data))
+    return lambda: jax.block_until_ready(_minimize(problem, x0, data, **options))
+
+
 def _settings(problem: Problem) -> dict[str, Any]:
     return {"tol": problem.gtol, "maxiter": problem.maxiter, "bounds": problem.bounds}
 
 
 def _outcome(result: jaxcg.Result) -> Outcome:
-    return Outcome(result.x, result.success, result.nit, result.nfev, result.njev, result.status)
+    counts = result.nit, result.nfev, result.njev
+    return Outcome(result.x, result.success, *counts, result.status, getattr(result, "nhev", 0))
 
 
 class _Published(NamedTuple):

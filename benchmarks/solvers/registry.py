@@ -40,8 +40,10 @@ def _scikit_learn(solver: str) -> Solver:
 
 
 SOLVERS = {
-    "auto": ours.jitted("jaxcg auto", "auto"),
+    "auto": ours.eager("jaxcg auto", "auto"),
+    "auto-jit": ours.jitted("jaxcg auto, jit", "auto"),
     "hhsfr": ours.jitted("jaxcg hhsfr", "hhsfr"),
+    "hhsfr-eager": ours.eager("jaxcg hhsfr", "hhsfr"),
     "ccomb": ours.jitted("jaxcg ccomb", "ccomb"),
     "hlscd": ours.jitted("jaxcg hlscd", "hlscd"),
     **_front_ends("auto"),
@@ -53,6 +55,7 @@ SOLVERS = {
     "optax": Solver.jitted("optax.lbfgs", partial(compiled.optax_lbfgs, guarded=False)),
     "jaxopt-cg": Solver.jitted("jaxopt NonlinearCG", compiled.jaxopt_cg),
     "optimistix-cg": _optimistix("NonlinearCG"),
+    "optimistix-bfgs": _optimistix("BFGS"),
     "optimistix-lbfgs": _optimistix("LBFGS"),
     "scipy-lbfgsb": _scipy("L-BFGS-B"),
     "scipy-bfgs": _scipy("BFGS"),
@@ -69,6 +72,8 @@ def choose(*names: str) -> dict[str, Solver]:
 
 
 HEAD_TO_HEAD = {
-    solver.label: solver.program for solver in choose("optax", "auto", "hhsfr").values()
+    "optax.lbfgs": SOLVERS["optax"].program,
+    "jaxcg auto": SOLVERS["auto-jit"].program,
+    "jaxcg hhsfr": SOLVERS["hhsfr"].program,
 }
 """By label, the programs whose compile time and memory are compared too."""

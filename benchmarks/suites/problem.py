@@ -56,6 +56,7 @@ class Problem:
         model: The same objective taken apart, where it is a linear model.
         residuals: For least squares, the vector whose squares ``fun`` sums.
         solution: The true minimiser, where it is known.
+        standard_errors: Those of the solution, for a statistical fit.
         bundle: See `bundled`.
     """
 
@@ -73,6 +74,7 @@ class Problem:
     model: LinearModel | None = None
     residuals: Callable[[Array], Array] | None = None
     solution: np.ndarray | None = None
+    standard_errors: np.ndarray | None = None
     bundle: Bundle | None = None
 
     @property
@@ -113,11 +115,16 @@ class Problem:
 
 
 class Case(NamedTuple):
-    """A problem not yet built: cheap to list, and picklable for a worker process."""
+    """A problem not yet built: cheap to list, and picklable for a worker process.
+
+    Attributes:
+        group: Cases of one group share an objective, and are run together on its compiled code.
+    """
 
     name: str
     size: int
     load: Callable[[], Problem]
+    group: str | None = None
 
     def varied(self, vary: Callable[..., Problem], **settings: Any) -> "Case":
         """The case whose problem is ``vary(problem, **settings)``."""
