@@ -14,7 +14,8 @@ from benchmarks.suites import cutest, moved, rescaled
 
 SOLVERS = registry.choose(
     *("auto", "auto-jit", "hhsfr", "ccomb", "hlscd", "cg-descent", "lm-cg-descent", "optax-lbfgs"),
-    *("scipy-lbfgsb", "scipy-cg", "jaxopt-cg", "optimistix-cg"),
+    *("scipy-lbfgsb", "scipy-cg", "scipy-trust-krylov", "scipy-newton-cg"),
+    *("jaxopt-cg", "optimistix-cg"),
 )
 
 

@@ -22,6 +22,7 @@ SOLVERS = {
     **registry.choose("auto-composite", "auto-multistart"),
     **registry.choose("hhsfr", "hhsfr-composite", "hhsfr-multistart"),
     "scipy": registry.SOLVERS["scipy-lbfgsb"],
+    **registry.choose("scipy-trust-krylov", "scipy-newton-cg"),
     **registry.choose("cg-descent", "lm-cg-descent", "optimistix-cg", "optimistix-lbfgs"),
     **registry.choose("sklearn-lbfgs", "sklearn-newton-cg", "sklearn-newton-cholesky"),
 }

@@ -11,7 +11,7 @@ from jax import Array
 
 from benchmarks.harness import cli, report, timing
 from benchmarks.harness.report import duration, table
-from benchmarks.solvers.interface import Solve, bind, compile_program
+from benchmarks.solvers.interface import Solve, bind, compile_program, memory_of
 from benchmarks.solvers.registry import HEAD_TO_HEAD
 from benchmarks.suites import Problem
 
@@ -43,10 +43,9 @@ def measure(size: int, leaves: int, repeats: int) -> list[list[str]]:
         with job.precision():
             build = partial(compile_program, program, job)
             executable, compile_seconds = timing.timed_cold(build)
-            memory = executable.memory_analysis()
-            needed = memory.temp_size_in_bytes + memory.output_size_in_bytes
+            needed = memory_of(executable)
             times = ["does not fit", ""]
-            if needed + memory.argument_size_in_bytes <= _memory_budget():
+            if needed + executable.memory_analysis().argument_size_in_bytes <= _memory_budget():
                 seconds = _iteration_seconds(bind(executable, job), repeats)
                 times = [duration(seconds), f"{1e9 * seconds / size:.1f}"]
         vectors = f"{needed / (size * job.dtype.itemsize):.1f}"

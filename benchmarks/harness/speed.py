@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from benchmarks.harness import timing
 from benchmarks.harness.judging import judge_starts
 from benchmarks.solvers import Outcome, Solve, Solver
+from benchmarks.solvers.interface import CompiledSolve, memory_of
 from benchmarks.suites import Data, Problem
 
 SECONDS_OF_REPEATS = 2.0
@@ -34,6 +35,9 @@ class Run:
         evaluations: The mean for a start, if the solver counts them. A Hessian-vector product
             counts as a gradient.
         objective_seconds: What those evaluations take with no solver around them.
+        iterations: The mean for a start.
+        gradients: Of the evaluations, those that were gradients or Hessian-vector products.
+        memory: The bytes of the temporaries and the answer, if the solve is one XLA program.
     """
 
     seconds: float
@@ -42,6 +46,9 @@ class Run:
     lowest: float
     evaluations: float | None
     objective_seconds: float | None
+    iterations: float | None = None
+    gradients: float | None = None
+    memory: int | None = None
 
 
 Runs = dict[str, Run | None]
@@ -70,7 +77,7 @@ def compare(
         calls["gradient"] = _evaluations(problem, problem.value_and_grad)
         best = timing.best_times(calls, repeats, SECONDS_OF_REPEATS)
 
-        for name, (_, outcome, seconds, total, _) in firsts.items():
+        for name, (solve, outcome, seconds, total, _) in firsts.items():
             values, solved = judge_starts(problem, outcome.x)
             runs[name] = Run(
                 min(seconds, best.get(name, seconds)),
@@ -78,6 +85,11 @@ def compare(
                 int(np.sum(~solved)),
                 float(np.fmin.reduce(values)),
                 *_cost(outcome, best["value"], best["gradient"]),
+                iterations=None if outcome.nit is None else float(np.mean(outcome.nit)),
+                gradients=None
+                if outcome.njev is None
+                else float(np.mean(outcome.njev + outcome.nhev)),
+                memory=memory_of(solve.executable) if isinstance(solve, CompiledSolve) else None,
             )
     return runs
 

@@ -47,7 +47,8 @@ def optax_lbfgs(problem: Problem, x0: Any, data: Data, *, guarded: bool = True) 
     def solve(x0: Any, data: Data) -> Outcome:
         step = partial(_optax_step, optimiser, problem, data=data, norm=norm)
         first = _unevaluated(problem, x0, optimiser.init(x0))
-        return _outcome(_iterate(step, first, tol, problem.maxiter, guarded=guarded), tol)
+        limits = problem.maxiter, problem.maxfev or math.inf
+        return _outcome(_iterate(step, first, tol, *limits, guarded=guarded), tol)
 
     return problem.over_starts(solve)(x0, data)
 

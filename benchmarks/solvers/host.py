@@ -58,6 +58,53 @@ def scipy_minimize(problem: Problem, *, method: str) -> Solve:
     return _from_every_start(solve_from, oracle, problem)
 
 
+def scipy_newton(problem: Problem, *, method: str) -> Solve:
+    """SciPy's trust-krylov or Newton-CG, on JAX's Hessian-vector products.
+
+    Their own tests, on the gradient's 2-norm and on the step, give way to the common one.
+    """
+    oracle = Oracle(problem, with_products=True)
+    own = {"trust-krylov": {"gtol": 0.0, "max_trust_radius": np.inf}, "Newton-CG": {"xtol": 0.0}}
+    options = own[method] | {"maxiter": problem.maxiter}
+
+    def solve_from(x0: np.ndarray) -> Any:
+        test = _GradientTest(oracle, problem.gtol)
+        result = scipy.optimize.minimize(
+            test.value_and_grad,
+            x0,
+            jac=True,
+            hessp=oracle.hessian_product,
+            method=method,
+            callback=test.stop_if_met,
+            options=options,
+        )
+        result.success = test.is_met(result.x)
+        return result
+
+    return _from_every_start(solve_from, oracle, problem)
+
+
+class _GradientTest:
+    """Notes the evaluated points that meet the tolerance, so that the test costs no evaluation."""
+
+    def __init__(self, oracle: Oracle, tol: float) -> None:
+        self._oracle, self._tol = oracle, tol
+        self._passed: list[np.ndarray] = []
+
+    def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._oracle.value_and_grad(x)
+        if np.max(np.abs(gradient)) <= self._tol:
+            self._passed.append(x.copy())
+        return value, gradient
+
+    def is_met(self, x: np.ndarray) -> bool:
+        return any(np.array_equal(x, point) for point in self._passed)
+
+    def stop_if_met(self, x: np.ndarray) -> None:
+        if self.is_met(x):
+            raise StopIteration
+
+
 def levenberg_marquardt(problem: Problem) -> Solve:
     """MINPACK's least-squares solver. Unlike the others it sees the residuals' whole Jacobian."""
     if problem.residuals is None:
@@ -119,9 +166,10 @@ def _from_every_start(
         oracle.restart(problem.time_limit)
         results = [solve_from(x0.copy()) for x0 in starts]
         x = problem.from_rows(np.array([result.x for result in results], problem.dtype))
-        totals = sum(result.nit for result in results), oracle.nfev, oracle.njev
-        nit, nfev, njev = (total / len(results) for total in totals)
+        totals = sum(result.nit for result in results), oracle.nfev, oracle.njev, oracle.nhev
+        nit, nfev, njev, nhev = (total / len(results) for total in totals)
         success = all(result.success for result in results)
-        return Outcome(x, success, nit, nfev, njev, max(result.status for result in results))
+        status = max(result.status for result in results)
+        return Outcome(x, success, nit, nfev, njev, status, nhev)
 
     return solve

@@ -86,6 +86,12 @@ def compile_program(program: Program, problem: Problem) -> jax.stages.Compiled:
     return jax.jit(partial(program, problem)).lower(problem.x0, problem.data).compile()
 
 
+def memory_of(executable: jax.stages.Compiled) -> int:
+    """The bytes of the temporaries and the answer, by XLA's analysis."""
+    analysis = executable.memory_analysis()
+    return analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+
+
 def bind(executable: jax.stages.Compiled, problem: Problem) -> CompiledSolve:
     return CompiledSolve(executable, jax.device_put((problem.x0, problem.data)))
 

@@ -17,17 +17,20 @@ from benchmarks.suites import Data, Problem
 class Oracle:
     """Evaluates a problem in its own precision, and counts as `Outcome` does.
 
-    It compiles on construction, and the value alone only if ``with_value`` asks for it. An
-    evaluation after `deadline`, a reading of `time.perf_counter`, raises `TimeoutError`.
+    It compiles on construction, and the value alone and the Hessian-vector product only if it is
+    asked to. An evaluation after the time that `restart` allowed raises `TimeoutError`.
     """
 
-    def __init__(self, problem: Problem, *, with_value: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, *, with_value: bool = False, with_products: bool = False
+    ) -> None:
         flat, unravel = ravel_pytree(problem.first_start)
         self.restart(math.inf)
         self._dtype = problem.dtype
         self._data = jax.device_put(problem.data)
         like = _Flat(problem.fun, unravel), flat, problem.data
         self._value = _value.lower(*like).compile() if with_value else None
+        self._product = _product.lower(*like, flat).compile() if with_products else None
         if problem.bundle is None:
             self._value_and_grad = _value_and_grad.lower(*like).compile()
         else:
@@ -40,8 +43,8 @@ class Oracle:
 
     def restart(self, seconds: float) -> None:
         """Count from zero, and allow this much time."""
-        self.nfev = self.njev = 0
-        self.deadline = time.perf_counter() + seconds
+        self.nfev = self.njev = self.nhev = 0
+        self._deadline = time.perf_counter() + seconds
 
     def value(self, x: np.ndarray) -> float:
         if self._value is None:
@@ -55,10 +58,14 @@ class Oracle:
         value, gradient = self._call(self._value_and_grad, x)
         return float(np.asarray(value)), np.array(gradient, float)
 
-    def _call(self, executable: Callable[..., Any], x: np.ndarray) -> Any:
-        if time.perf_counter() > self.deadline:
+    def hessian_product(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        self.nhev += 1
+        return np.array(self._call(self._product, x, vector.astype(self._dtype, copy=False)), float)
+
+    def _call(self, executable: Callable[..., Any], x: np.ndarray, *more: np.ndarray) -> Any:
+        if time.perf_counter() > self._deadline:
             raise TimeoutError
-        return executable(x.astype(self._dtype, copy=False), self._data)
+        return executable(x.astype(self._dtype, copy=False), self._data, *more)
 
 
 class _Flat(NamedTuple):
@@ -79,3 +86,8 @@ def _value(fun: _Flat, x: Array, data: Data) -> Array:
 @partial(jax.jit, static_argnums=0)
 def _value_and_grad(fun: _Flat, x: Array, data: Data) -> tuple[Array, Array]:
     return jax.value_and_grad(fun)(x, data)
+
+
+@partial(jax.jit, static_argnums=0)
+def _product(fun: _Flat, x: Array, data: Data, vector: Array) -> Array:
+    return jax.jvp(lambda x: jax.grad(fun)(x, data), (x,), (vector,))[1]

@@ -59,7 +59,8 @@ def _prepare_eager(problem: Problem, **options: Any) -> Solve:
 
 
 def _settings(problem: Problem) -> dict[str, Any]:
-    return {"tol": problem.gtol, "maxiter": problem.maxiter, "bounds": problem.bounds}
+    limits = {"maxiter": problem.maxiter, "maxfev": problem.maxfev}
+    return {"tol": problem.gtol, "bounds": problem.bounds, **limits}
 
 
 def _outcome(result: jaxcg.Result) -> Outcome:

@@ -5,6 +5,7 @@ from functools import partial
 from benchmarks.solvers import compiled, host, ours
 from benchmarks.solvers.interface import Solver
 from benchmarks.suites import Problem
+from jaxcg import Method
 
 
 def _is_linear(problem: Problem) -> bool:
@@ -30,6 +31,10 @@ def _scipy(method: str) -> Solver:
     return Solver(f"SciPy {method}", partial(host.scipy_minimize, method=method), threaded=True)
 
 
+def _scipy_newton(method: str) -> Solver:
+    return Solver(f"SciPy {method}", partial(host.scipy_newton, method=method), threaded=True)
+
+
 def _optimistix(method: str) -> Solver:
     return Solver(f"Optimistix {method}", partial(compiled.optimistix, method=method))
 
@@ -46,6 +51,9 @@ SOLVERS = {
     "hhsfr-eager": ours.eager("jaxcg hhsfr", "hhsfr"),
     "ccomb": ours.jitted("jaxcg ccomb", "ccomb"),
     "hlscd": ours.jitted("jaxcg hlscd", "hlscd"),
+    "hhsfr-hessian": ours.jitted("jaxcg hhsfr, hessian", "hhsfr", preconditioner="hessian"),
+    "memory-20": ours.jitted("jaxcg memory=20, restart=1", Method(memory=20, restart=1)),
+    "memory-full": ours.jitted('jaxcg memory="full"', Method(memory="full", restart=1)),
     **_front_ends("auto"),
     **_front_ends("hhsfr"),
     "cg-descent": Solver("CG_DESCENT", partial(host.cg_descent, memory=0)),
@@ -60,6 +68,8 @@ SOLVERS = {
     "scipy-lbfgsb": _scipy("L-BFGS-B"),
     "scipy-bfgs": _scipy("BFGS"),
     "scipy-cg": _scipy("CG"),
+    "scipy-trust-krylov": _scipy_newton("trust-krylov"),
+    "scipy-newton-cg": _scipy_newton("Newton-CG"),
     "levenberg-marquardt": Solver("Levenberg-Marquardt", host.levenberg_marquardt),
     "sklearn-lbfgs": _scikit_learn("lbfgs"),
     "sklearn-newton-cg": _scikit_learn("newton-cg"),

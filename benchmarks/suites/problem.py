@@ -51,6 +51,7 @@ class Problem:
         tol: No gradient entry may exceed this times ``scale``. With None, each solver stops by
             its own rule.
         scale: The factor by which the objective was rescaled.
+        maxfev: A budget of evaluations, which jaxcg and optax observe.
         time_limit: Wall seconds after which a solver that can look at a clock gives up.
         many_starts: Whether ``x0`` has a leading axis of independent starts.
         model: The same objective taken apart, where it is a linear model.
@@ -69,6 +70,7 @@ class Problem:
     tol: float | None = TOLERANCE
     scale: float = 1.0
     maxiter: int = MAX_ITERATIONS
+    maxfev: int | None = None
     time_limit: float = math.inf
     many_starts: bool = False
     model: LinearModel | None = None

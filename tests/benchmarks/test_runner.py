@@ -1,8 +1,10 @@
 """The runner's bookkeeping and isolation, and the arithmetic of the reports."""
 
 import os
+import time
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 
@@ -51,6 +53,7 @@ def test_a_run_resumes_after_an_interruption_and_can_be_redone(tmp_path):
     saved.write_text("\n".join(lines))
     records = run(tmp_path, {"one": RIGHT}, "ab")["one"]
     assert records["a"]["solved"] == "kept"
+    assert records["a"]["nhev"] == 0
     assert (records["b"]["solved"], records["b"]["work"]) == (True, 7)
 
     run(tmp_path, {"one": WRONG}, "b", "--redo", "one")
@@ -109,3 +112,21 @@ def test_a_float32_answer_is_right_up_to_rounding_however_high_the_start():
     assert not is_right(value=1.0, polished=0.0, start=1e20, rounding=0.0)
     assert not is_right(value=5.0, polished=5.0, start=1.0, rounding=0.0)
     assert not is_right(value=np.nan, polished=np.nan, start=1.0, rounding=0.0)
+
+
+def slow_to_trace(problem):
+    def spend_a_second(x):
+        until = time.process_time() + 1
+        while time.process_time() < until:
+            pass
+        return x
+
+    return lambda: Outcome(jax.jit(spend_a_second)(np.zeros(2)), True, 1, nfev=3, njev=2, nhev=4)
+
+
+def test_an_eager_solve_pays_for_its_products_and_not_for_compiling(tmp_path):
+    solvers = {"eager": Solver("eager", slow_to_trace)}
+    saved = run(tmp_path, solvers, "a", "--time-limit", "0.5")["eager"]["a"]
+    assert saved["solved"]
+    assert saved["time"] < 0.1
+    assert (saved["nhev"], saved["work"]) == (4, 7 + 3 * 4)
