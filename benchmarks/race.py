@@ -15,9 +15,15 @@ from benchmarks.solvers import registry
 from benchmarks.suites.jobs import JOBS
 
 BASELINE = "optax"
+
+# These run as a jitted step in a Python loop, and are compared only with each other.
+STEP_BASELINE = "optax-step"
+_STEPPED = (STEP_BASELINE, "auto-step")
+_STEPPED_JOBS = ("digits", "network")
+
 SOLVERS = {
     **registry.choose(BASELINE),
-    # Every JAX solver of the race is one compiled program.
+    # It is one compiled program, as the baseline is.
     "auto": registry.SOLVERS["auto-jit"]._replace(label="jaxcg auto"),
     **registry.choose("auto-composite", "auto-multistart"),
     **registry.choose("hhsfr", "hhsfr-composite", "hhsfr-multistart"),
@@ -25,27 +31,32 @@ SOLVERS = {
     **registry.choose("scipy-trust-krylov", "scipy-newton-cg"),
     **registry.choose("cg-descent", "lm-cg-descent", "optimistix-cg", "optimistix-lbfgs"),
     **registry.choose("sklearn-lbfgs", "sklearn-newton-cg", "sklearn-newton-cholesky"),
+    **{
+        name: solver._replace(applies=lambda job: job.name in _STEPPED_JOBS)
+        for name, solver in registry.choose(*_STEPPED).items()
+    },
 }
 
 Race = Mapping[str, Runs]
 
-# Solvers reach different minima of a network, so its time says less about each of them. The chain
-# is there to show the worst case of stored pairs.
-_OUTSIDE_THE_MEAN = ("network", "chain")
 _CHART_RANGE = (1 / 50, 100)
 
 
+def _baseline_of(name: str) -> str:
+    return STEP_BASELINE if name in _STEPPED else BASELINE
+
+
 def speed_up(runs: Runs, name: str) -> float | None:
-    """How many times as fast as the baseline a solver was, if it met the tolerance."""
-    run, baseline = runs.get(name), runs[BASELINE]
+    """How many times as fast as its baseline a solver was, if it met the tolerance."""
+    run, baseline = runs.get(name), runs.get(_baseline_of(name))
     if run is None or baseline is None or run.misses:
         return None
     return baseline.seconds / run.seconds
 
 
 def mean_speed_up(race: Race, name: str) -> float | None:
-    """The geometric mean, for a solver that met the tolerance in every job that counts."""
-    counted = [speed_up(runs, name) for job, runs in race.items() if job not in _OUTSIDE_THE_MEAN]
+    """The geometric mean, for a solver that met the tolerance in every job."""
+    counted = [speed_up(runs, name) for runs in race.values()]
     return statistics.geometric_mean(counted) if counted and None not in counted else None
 
 
@@ -64,6 +75,7 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
             ratio(mean) if (mean := mean_speed_up(race, name)) else "",
         ]
         for name in names
+        if name not in _STEPPED
     ]
     header = ["solver", *race]
     paragraphs = [
@@ -72,19 +84,21 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
         "Every solver runs until no gradient entry exceeds the job's tolerance. The gradient at "
         f"each answer is then recomputed, with {ROUNDING_ALLOWANCE:.0%} allowed for rounding. "
         f'"Missed" means that it stopped short, and "slow" that it was not done in '
-        f"{time_limit:g} s. A blank is a job that the solver does not apply to. The mean leaves "
-        f"out the {' and the '.join(_OUTSIDE_THE_MEAN)}. Times are the best of {repeats} "
+        f"{time_limit:g} s. A blank is a job that the solver does not apply to. A mean covers "
+        f"every job in the table. Times are the best of {repeats} "
         f"interleaved turns, or of those that fit in {speed.SECONDS_OF_REPEATS:g} s. JAX solvers "
         "get the data as arguments and vmap over many starts. SciPy and CG_DESCENT call the jitted "
         "objective, one start after another. SciPy and scikit-learn get the better of one thread "
         "and their default.",
+        *_stepped_section(race, names),
         "**The first call**: tracing, compiling and one solve.",
         table(header, rows(lambda run: duration(run.first_call))),
         "**Evaluations** for one start, and the share of the solve that they account for.",
         table(header, [row for row in rows(_objective_share) if any(row[1:])]),
         "The share is the time of that many evaluations in a bare compiled loop, over the time of "
         "the solve. It is an estimate, and can pass 100%. A lane that waits for others counts as "
-        "outside the objective. `Composite` is counted as one evaluation an iteration.",
+        "outside the objective. `Composite` is counted as one evaluation an iteration, and a "
+        "Hessian-vector product as a gradient.",
     ]
     if "lennard-jones" in race:
         energies = [
@@ -99,6 +113,19 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
     return "\n\n".join(paragraphs)
 
 
+def _stepped_section(race: Race, names: Sequence[str]) -> list[str]:
+    jobs = [job for job, runs in race.items() if STEP_BASELINE in runs]
+    rows = [
+        [SOLVERS[name].label, *(_verdict(race[job], name) for job in jobs)]
+        for name in names
+        if name in _STEPPED
+    ]
+    heading = (
+        "**A jitted step in a Python loop**: the speed-up over `optax.lbfgs` in the same loop."
+    )
+    return [heading, table(["solver", *jobs], rows)] if jobs else []
+
+
 def _verdict(runs: Runs, name: str) -> str:
     if name not in runs:
         return ""
@@ -106,7 +133,7 @@ def _verdict(runs: Runs, name: str) -> str:
     if run is None:
         return "slow"
     missed = "missed" if run.misses == 1 else f"missed {run.misses}"
-    if name == BASELINE:
+    if name == _baseline_of(name):
         return duration(run.seconds) + (f", {missed}" if run.misses else "")
     return ratio(times) if (times := speed_up(runs, name)) else missed
 
@@ -119,7 +146,7 @@ def _objective_share(run: Run) -> str:
 
 def chart(race: Race, names: Sequence[str]) -> Figure:
     """A panel for each job, with bars that go right for a win and left for a loss."""
-    rivals = [name for name in names if name != BASELINE]
+    rivals = [name for name in names if name not in (BASELINE, *_STEPPED)]
     figure = Figure(figsize=(2.4 + 1.4 * len(race), 1.2 + 0.27 * len(rivals)), layout="constrained")
     panels = figure.subplots(1, len(race), sharey=True, squeeze=False)[0]
     for axes, (job, runs) in zip(panels, race.items(), strict=True):
@@ -163,7 +190,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--time-limit", type=float, default=4.0, help="seconds for a slow peer")
     options = parser.parse_args(arguments)
-    names = [name for name in SOLVERS if name == BASELINE or name in options.solvers]
+    asked = {BASELINE, *options.solvers, *map(_baseline_of, options.solvers)}
+    names = [name for name in SOLVERS if name in asked]
     solvers = {name: SOLVERS[name] for name in names}
     race = {}
     for job in options.jobs:

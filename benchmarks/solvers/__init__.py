@@ -1,6 +1,6 @@
 """Every solver behind one interface, `Solver`, and by name in `registry`.
 
-Third-party solvers are imported only when they are run.
+Peers that jaxcg does not depend on are imported only when they are run.
 """
 
 from benchmarks.solvers.interface import Outcome, Solve, Solver

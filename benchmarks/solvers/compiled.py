@@ -13,6 +13,7 @@ from jax import Array
 
 from benchmarks.solvers.interface import Outcome, Solve, bind, prepare_program
 from benchmarks.suites import Data, Problem
+from jaxcg import Status
 
 # Optimistix counts trials of its backtracking search, not iterations.
 MAX_TRIALS = 50_000
@@ -51,6 +52,33 @@ def optax_lbfgs(problem: Problem, x0: Any, data: Data, *, guarded: bool = True) 
         return _outcome(_iterate(step, first, tol, *limits, guarded=guarded), tol)
 
     return problem.over_starts(solve)(x0, data)
+
+
+def python_loop(
+    problem: Problem, *, build: Callable[[], optax.GradientTransformationExtraArgs]
+) -> Solve:
+    """An optax optimiser as a jitted step, in a Python loop that reads one flag after each."""
+    optimiser = build()
+
+    def start(x0: Any) -> _Iterate:
+        return _unevaluated(problem, x0, optimiser.init(x0))
+
+    def step(now: _Iterate, data: Data) -> tuple[_Iterate, Array]:
+        new = _optax_step(optimiser, problem, now, data)
+        # An optimiser with a status makes no more steps once that has left `RUNNING`.
+        running = optax.tree.get(new.state, "status", Status.RUNNING) == Status.RUNNING
+        return new, running & (new.gradient_norm > problem.gtol) & (new.nit < problem.maxiter)
+
+    x0, data = jax.device_put((problem.x0, problem.data))
+    start, step = jax.jit(start), jax.jit(step)
+
+    def solve() -> Outcome:
+        now, unfinished = start(x0), True
+        while unfinished:
+            now, unfinished = step(now, data)
+        return _outcome(now, problem.gtol)
+
+    return solve
 
 
 def _optax_step(

@@ -1,11 +1,14 @@
 """Every solver by name. A command chooses from this table."""
 
+from collections.abc import Callable
 from functools import partial
+
+import optax
 
 from benchmarks.solvers import compiled, host, ours
 from benchmarks.solvers.interface import Solver
 from benchmarks.suites import Problem
-from jaxcg import Method
+from jaxcg import Method, nonlinear_cg
 
 
 def _is_linear(problem: Problem) -> bool:
@@ -25,6 +28,10 @@ def _front_ends(method: str) -> dict[str, Solver]:
         f"{method}-composite": composite._replace(applies=_is_linear),
         f"{method}-multistart": multistart._replace(applies=_has_many_starts),
     }
+
+
+def _python_loop(label: str, build: Callable[[], optax.GradientTransformationExtraArgs]) -> Solver:
+    return Solver(f"{label}, Python loop", partial(compiled.python_loop, build=build))
 
 
 def _scipy(method: str) -> Solver:
@@ -61,6 +68,8 @@ SOLVERS = {
     "optax-lbfgs": Solver.jitted("optax.lbfgs", compiled.optax_lbfgs),
     # Where it is timed, optax does not pay for the check that it is stuck.
     "optax": Solver.jitted("optax.lbfgs", partial(compiled.optax_lbfgs, guarded=False)),
+    "optax-step": _python_loop("optax.lbfgs", optax.lbfgs),
+    "auto-step": _python_loop("jaxcg nonlinear_cg", nonlinear_cg),
     "jaxopt-cg": Solver.jitted("jaxopt NonlinearCG", compiled.jaxopt_cg),
     "optimistix-cg": _optimistix("NonlinearCG"),
     "optimistix-bfgs": _optimistix("BFGS"),

@@ -71,10 +71,27 @@ def test_a_miss_or_a_time_out_earns_no_speed_up():
     results = {
         "digits": {"optax": run(2), "auto": run(1), "scipy": run(1), "hhsfr": None},
         "cancer": {"optax": run(8), "auto": run(1), "scipy": run(1, misses=1)},
-        "network": {"optax": run(1), "auto": run(100)},
+        "network": {"optax": run(1), "auto": run(128)},
     }
-    assert race.mean_speed_up(results, "auto") == pytest.approx(4)
+    assert race.mean_speed_up(results, "auto") == pytest.approx(0.5)
     text = race.report(results, ["optax", "auto", "hhsfr", "scipy"], repeats=1, time_limit=1)
-    assert "| jaxcg auto | 2.0 | 8.0 | 0.010 | 4.0 |" in text
+    assert "| jaxcg auto | 2.0 | 8.0 | 0.0078 | 0.50 |" in text
     assert "| SciPy L-BFGS-B | 2.0 | missed |  |  |" in text
     assert "| jaxcg hhsfr | slow |  |  |  |" in text
+
+
+def test_steps_in_a_python_loop_are_compared_with_each_other():
+    results = {
+        "digits": {"optax": run(1), "optax-step": run(6), "auto-step": run(2)},
+        "cancer": {"optax": run(1)},
+    }
+    text = race.report(results, ["optax", "optax-step", "auto-step"], repeats=1, time_limit=1)
+    assert "| optax.lbfgs, Python loop | 6 s |\n| jaxcg nonlinear_cg, Python loop | 3.0 |\n" in text
+
+
+def test_the_python_loop_ends_at_the_tolerance():
+    job = jobs.large_logistic(200, 5)
+    with job.precision():
+        outcome = registry.SOLVERS["auto-step"].prepare(job)()
+        assert judge_starts(job, outcome.x)[1].all()
+    assert 0 < outcome.nit < outcome.nfev < 100
