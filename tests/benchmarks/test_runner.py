@@ -1,10 +1,7 @@
 """The runner's bookkeeping and isolation, and the arithmetic of the reports."""
 
-import os
-import time
 from functools import partial
 
-import jax
 import numpy as np
 import pytest
 
@@ -12,29 +9,9 @@ from benchmarks import papers
 from benchmarks.cutest_float32 import is_right
 from benchmarks.harness import cli, report, runner
 from benchmarks.harness.judging import judge_gradient
-from benchmarks.solvers import Outcome, Solver
-from benchmarks.suites import Case, Problem, moved, rescaled
-
-
-def bowl(name="bowl", bounds=None):
-    return Problem(name, lambda x: (x**2).sum(), np.ones(2), bounds)
-
-
-def answer(problem, *, at):
-    return lambda: Outcome(np.full(2, at), True, nit=1, nfev=3, njev=2)
-
-
-def crash(problem):
-    return lambda: os._exit(3)
-
-
-def spin(problem):
-    def solve():
-        while True:
-            pass
-
-    return solve
-
+from benchmarks.solvers import Solver
+from benchmarks.suites import Case, moved, rescaled
+from tests.benchmarks.toys import answer, bowl, crash, slow_to_trace, spin
 
 RIGHT = Solver("right", partial(answer, at=0.0))
 WRONG = Solver("wrong", partial(answer, at=1.0))
@@ -112,16 +89,6 @@ def test_a_float32_answer_is_right_up_to_rounding_however_high_the_start():
     assert not is_right(value=1.0, polished=0.0, start=1e20, rounding=0.0)
     assert not is_right(value=5.0, polished=5.0, start=1.0, rounding=0.0)
     assert not is_right(value=np.nan, polished=np.nan, start=1.0, rounding=0.0)
-
-
-def slow_to_trace(problem):
-    def spend_a_second(x):
-        until = time.process_time() + 1
-        while time.process_time() < until:
-            pass
-        return x
-
-    return lambda: Outcome(jax.jit(spend_a_second)(np.zeros(2)), True, 1, nfev=3, njev=2, nhev=4)
 
 
 def test_an_eager_solve_pays_for_its_products_and_not_for_compiling(tmp_path):
