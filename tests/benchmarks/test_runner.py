@@ -1,43 +1,24 @@
 """The runner's bookkeeping and isolation, and the arithmetic of the reports."""
 
-import os
 from functools import partial
 
 import numpy as np
 import pytest
 
-from benchmarks import papers, report, runner
+from benchmarks import papers
 from benchmarks.cutest_float32 import is_right
-from benchmarks.solvers import Outcome, Solver
-from benchmarks.suites import Case, Problem, moved, rescaled
-
-
-def bowl(name="bowl", bounds=None):
-    return Problem(name, lambda x: (x**2).sum(), np.ones(2), bounds)
-
-
-def answer(problem, *, at):
-    return lambda: Outcome(np.full(2, at), True, nit=1, nfev=3, njev=2)
-
-
-def crash(problem):
-    return lambda: os._exit(3)
-
-
-def spin(problem):
-    def solve():
-        while True:
-            pass
-
-    return solve
-
+from benchmarks.harness import cli, report, runner
+from benchmarks.harness.judging import judge_gradient
+from benchmarks.solvers import Solver
+from benchmarks.suites import Case, moved, rescaled
+from tests.benchmarks.toys import answer, bowl, crash, slow_to_trace, spin
 
 RIGHT = Solver("right", partial(answer, at=0.0))
 WRONG = Solver("wrong", partial(answer, at=1.0))
 
 
 def run(folder, solvers, names, *arguments):
-    options = runner.command_line(None).parse_args(["--results", str(folder), *arguments])
+    options = cli.suite_parser(None).parse_args(["--results", str(folder), *arguments])
     cases = [Case(name, 2, partial(bowl, name)) for name in names]
     return runner.run(runner.Benchmark("toy", cases, solvers), options)
 
@@ -49,6 +30,7 @@ def test_a_run_resumes_after_an_interruption_and_can_be_redone(tmp_path):
     saved.write_text("\n".join(lines))
     records = run(tmp_path, {"one": RIGHT}, "ab")["one"]
     assert records["a"]["solved"] == "kept"
+    assert records["a"]["nhev"] == 0
     assert (records["b"]["solved"], records["b"]["work"]) == (True, 7)
 
     run(tmp_path, {"one": WRONG}, "b", "--redo", "one")
@@ -72,9 +54,9 @@ def test_an_unknown_solver_is_refused_with_the_choices(tmp_path):
 
 def test_bounds_are_judged_by_the_projected_gradient():
     problem = bowl(bounds=(np.full(2, 0.5), np.full(2, np.inf)))
-    assert runner.judge_gradient(problem, np.full(2, 0.5))["solved"]
-    assert not runner.judge_gradient(problem, np.full(2, 0.6))["solved"]
-    assert not runner.judge_gradient(problem, np.full(2, 0.5 - 1e-9))["solved"]
+    assert judge_gradient(problem, np.full(2, 0.5))["solved"]
+    assert not judge_gradient(problem, np.full(2, 0.6))["solved"]
+    assert not judge_gradient(problem, np.full(2, 0.5 - 1e-9))["solved"]
 
 
 def test_variations_are_seeded():
@@ -107,3 +89,11 @@ def test_a_float32_answer_is_right_up_to_rounding_however_high_the_start():
     assert not is_right(value=1.0, polished=0.0, start=1e20, rounding=0.0)
     assert not is_right(value=5.0, polished=5.0, start=1.0, rounding=0.0)
     assert not is_right(value=np.nan, polished=np.nan, start=1.0, rounding=0.0)
+
+
+def test_an_eager_solve_pays_for_its_products_and_not_for_compiling(tmp_path):
+    solvers = {"eager": Solver("eager", slow_to_trace)}
+    saved = run(tmp_path, solvers, "a", "--time-limit", "0.5")["eager"]["a"]
+    assert saved["solved"]
+    assert saved["time"] < 0.1
+    assert (saved["nhev"], saved["work"]) == (4, 7 + 3 * 4)
