@@ -16,6 +16,7 @@ _PREFIXES: dict[str, str | None] = {
     "at-image": "image",
     "at-": None,  # The rest of the iterate, and these four, are fields of the result itself.
     **dict.fromkeys(("status", "nit", "nfev", "njev")),
+    **dict.fromkeys(("check-", "trial-")),
     "direction-vector": "course-direction",
     "direction-": "course-",
     "preconditioner-bypassed": None,
@@ -30,6 +31,9 @@ _PREFIXES: dict[str, str | None] = {
     _FORM + "matrix": "course-learned-full-matrix",
     _FORM + "last_": "course-learned-full-",
     "progress-check_below": "monitor-audit_below",
+    # Any value in this key will do, such as the curvature that some releases keep there.
+    "progress-checked_value": "monitor-softest",
+    "progress-marks-": "monitor-",
     "progress-": "monitor-",
     "search-": "search-",
     "image_rate": "image_rate",

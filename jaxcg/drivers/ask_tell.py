@@ -1,15 +1,18 @@
 """The step cut at its evaluations, for an objective that only Python can call."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.drivers import nested
 from jaxcg.geometry.euclidean import Point
 from jaxcg.jax_support.grouping import grouped
 from jaxcg.numerics.vectors import Vector
 from jaxcg.solver import step, trial
 from jaxcg.solver.config import Solver
+from jaxcg.solver.examination import examine
 from jaxcg.solver.state import State, init
 
 
@@ -38,6 +41,7 @@ def tell_gradient(solver: Solver, request: Request, value: Array, gradient: Any)
     space = solver.space
     found = Point(request.point, space.scalar(value), space.layout.gradient_blocks(gradient))
     state, _ = grouped(step.conclude, solver, request.state, found)
+    state = nested.checked(solver, state, lambda s: s, functools.partial(examine, solver))
     wanted, probe = solver.line_search.probe(state.search, trial.origin(solver, state))
     point = trial.line(solver, state).point(jnp.where(wanted, probe, state.search.step))
     return Request(state, point, wanted)

@@ -1,13 +1,14 @@
 """Many starts through a fixed number of lanes. A lane that finishes takes the next start."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.drivers import while_loop
+from jaxcg.drivers import nested, while_loop
 from jaxcg.drivers.while_loop import Problem, Run
 from jaxcg.jax_support.batching import repeat
 from jaxcg.numerics.scalars import choose, count
@@ -56,11 +57,14 @@ def advance(problem: Problem, starts: Any, batch: Batch, steps: Array) -> Batch:
     def refill_and_run(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         batch = _refilled(problem, starts, carry[0])
         fewest = jnp.where(batch.taken < total, lanes - max(lanes // _IDLE_SHARE, 1), 0)
-        runs, left = repeat(
+        moves = (while_loop.watched_step, while_loop.watched_check)
+        runs, left = nested.run(
             problem,
-            (batch.runs, carry[1]),
-            lambda c: (jnp.sum(count(c[0].state.running)) > fewest) & (c[1] > 0),
-            lambda c: (jax.vmap(while_loop.watched_step, (None, 0))(problem, c[0]), c[1] - 1),
+            batch.runs,
+            lambda runs: runs.state,
+            lambda runs: jnp.sum(count(runs.state.running)) > fewest,
+            *(jax.vmap(functools.partial(move, problem)) for move in moves),
+            carry[1],
         )
         return _emptied(problem, batch._replace(runs=runs)), left
 

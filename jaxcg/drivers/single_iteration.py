@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.drivers import nested
 from jaxcg.geometry.euclidean import Point
-from jaxcg.jax_support.batching import repeat
 from jaxcg.jax_support.grouping import grouped
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import choose, count, first_match
@@ -15,8 +15,9 @@ from jaxcg.objectives.linear_composite import Objective
 from jaxcg.solver import step
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction, LastStep
+from jaxcg.solver.examination import examine, is_checking
 from jaxcg.solver.state import State, init
-from jaxcg.termination.progress import REFRESH, SEARCH, Progress
+from jaxcg.termination.progress import CHECK, REFRESH, SEARCH, Progress
 from jaxcg.termination.status import Status
 
 
@@ -62,7 +63,8 @@ def iterate(
     Carry = tuple[State, LastStep]
 
     def goes_on(now: Carry) -> Array:
-        return now[0].running & (now[0].nit == kept.iterations)
+        # A check is not kept, so one that has begun runs to its end.
+        return now[0].running & ((now[0].nit == kept.iterations) | is_checking(now[0]))
 
     def one_trial(now: Carry) -> Carry:
         (old, last), going, gradient = now, goes_on(now), now[0].at.gradient
@@ -82,9 +84,16 @@ def iterate(
         new = _scalars(new.due, new.length, new.curvature_ratio)
         return state, choose(keep, last._replace(due=new.due), new)
 
+    def one_check(now: Carry) -> Carry:
+        due = goes_on(now) & now[0].doing(CHECK)
+        cleared = now[1]._replace(due=now[1].due & ~due, length=jnp.where(due, 0, now[1].length))
+        return examine(solver, now[0], due), cleared
+
     start = _taken_up(solver, kept, status, given)
     first = _scalars(start.phase != REFRESH, kept.length, kept.curvature_ratio)
-    end, last = repeat(objective, (start, first), goes_on, one_trial)
+    end, last = nested.run(
+        objective, (start, first), lambda now: now[0], goes_on, one_trial, one_check, None
+    )[0]
     # Both ends of y come from one objective, so it stays true if the next is another.
     unfrozen = [u | (b != 0) for u, b in zip(unaltered, given.steer, strict=True)]
     change = vectors.masked(unfrozen, vectors.subtract(end.at.gradient, given.at.gradient))

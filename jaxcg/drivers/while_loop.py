@@ -1,6 +1,7 @@
 """A whole solve: `begin`, `advance` until it stops, `finish`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.checkpoint import saved
-from jaxcg.jax_support.batching import repeat, when
+from jaxcg.drivers import nested
+from jaxcg.jax_support.batching import when
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics.scalars import count
 from jaxcg.numerics.vectors import Vector
@@ -16,6 +18,7 @@ from jaxcg.objectives.linear_composite import Objective
 from jaxcg.objectives.plain import Plain
 from jaxcg.solver import history
 from jaxcg.solver.config import Solver
+from jaxcg.solver.examination import examine
 from jaxcg.solver.result import Result, result_of
 from jaxcg.solver.state import State, init
 from jaxcg.solver.step import step
@@ -70,33 +73,27 @@ def begin(problem: Problem, x0: Any, resume: Result | None = None) -> Run:
 
 
 def watched_step(problem: Problem, run: Run) -> Run:
-    solver, old = problem.solver, run.state
-    state, last = step(solver, problem.objective, old)
-    moved = state.nit > old.nit
-    if problem.stop is not None:
-        state = stopped(state, moved & problem.stop(result_of(solver, state)))
-    if problem.observer is not None:
-        state = stopped(state, problem.observer(result_of(solver, state), moved))
-    if run.history is None:
-        return Run(state, None)
-    return Run(state, history.recorded(solver, run.history, old, state, last.length))
+    state, last = step(problem.solver, problem.objective, run.state)
+    return _watched(problem, run, state, last.length)
+
+
+def watched_check(problem: Problem, run: Run) -> Run:
+    return _watched(problem, run, examine(problem.solver, run.state), None)
 
 
 def complete(problem: Problem, run: Run) -> Run:
     """Take steps until the solve stops."""
-    return repeat(
-        problem, run, lambda run: run.state.running, lambda run: watched_step(problem, run)
-    )
+    return advance(problem, run, None, None)
 
 
-def advance(problem: Problem, run: Run, steps: Array, until: Array) -> Run:
+def advance(problem: Problem, run: Run, steps: Array | None, until: Array | None) -> Run:
     """Take at most so many steps, and none after iteration `until`."""
-    return repeat(
-        problem,
-        (run, count(steps)),
-        lambda c: c[0].state.running & (c[1] > 0) & (c[0].state.nit < until),
-        lambda c: (watched_step(problem, c[0]), c[1] - 1),
-    )[0]
+
+    def going(run: Run) -> Array:
+        return run.state.running if until is None else run.state.running & (run.state.nit < until)
+
+    moves = (functools.partial(move, problem) for move in (watched_step, watched_check))
+    return nested.run(problem, run, lambda run: run.state, going, *moves, steps)[0]
 
 
 def finish(problem: Problem, run: Run) -> Result:
@@ -147,3 +144,15 @@ def _checked(solver: Solver, objective: Plain, state: State) -> State:
 
     found = when(due, values, jnp.zeros_like(offsets))
     return gradient_checked(solver, state, found, with_gradients=objective.value is None)
+
+
+def _watched(problem: Problem, run: Run, state: State, length: Array | None) -> Run:
+    """Show a new state to whatever watches. `length` is that of its step, or `None` in a check."""
+    solver, moved = problem.solver, state.nit > run.state.nit
+    if problem.stop is not None:
+        state = stopped(state, moved & problem.stop(result_of(solver, state)))
+    if problem.observer is not None:
+        state = stopped(state, problem.observer(result_of(solver, state), moved))
+    if run.history is None:
+        return Run(state, None)
+    return Run(state, history.recorded(solver, run.history, run.state, state, length))

@@ -28,6 +28,17 @@ class Box(Euclidean):
         lower, at, upper = map(vectors.widened, (self.lower, x, self.upper))
         return list(map(jnp.minimum, vectors.subtract(at, lower), vectors.subtract(upper, at)))
 
+    def blocks(self, end: Vector, went: Vector, asked: Vector) -> Array:
+        stopped = [~free for free in self._allows(end, asked)]
+        pairs = zip(stopped, went, asked, strict=True)
+        return _any([stop & (2 * jnp.abs(a) < jnp.abs(b)) for stop, a, b in pairs])
+
+    def is_open(self, gradient: Vector) -> Array:
+        sides = zip(gradient, self.lower, self.upper, strict=True)
+        return _any(
+            [((g > 0) & jnp.isinf(low)) | ((g < 0) & jnp.isinf(high)) for g, low, high in sides]
+        )
+
     def tangent(
         self, x: Vector, gradient: Vector, direction: Vector, slope: Array, unit: Array
     ) -> tuple[Vector, Array]:
@@ -51,3 +62,7 @@ class Box(Euclidean):
             ~(((at <= lower) & (way <= 0)) | ((at >= upper) & (way >= 0)))
             for at, way, lower, upper in zip(x, direction, self.lower, self.upper, strict=True)
         ]
+
+
+def _any(flags: Vector) -> Array:
+    return jnp.any(jnp.stack([jnp.any(block) for block in flags]))

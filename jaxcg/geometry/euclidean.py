@@ -59,6 +59,14 @@ class Euclidean:
         """How far each entry is from its nearer bound."""
         return vectors.filled(vectors.widened(x), jnp.inf)
 
+    def blocks(self, end: Vector, went: Vector, asked: Vector) -> Array:
+        """Whether bounds cut off most of a step that was `asked` for."""
+        return jnp.asarray(False)
+
+    def is_open(self, gradient: Vector) -> Array:
+        """Whether some variable can go downhill for ever."""
+        return jnp.asarray(True)
+
     def tangent(
         self, x: Vector, gradient: Vector, direction: Vector, slope: Array, unit: Array
     ) -> tuple[Vector, Array]:
@@ -74,6 +82,10 @@ class Euclidean:
     def point(self, x: Vector, step: Array, direction: Vector) -> Vector:
         """The point that is `step` along the path from x."""
         moved = vectors.add(vectors.widened(x), vectors.scale(step, direction))
+        # An entry that would overflow stays where it is.
+        moved = [
+            jnp.where(jnp.isfinite(a), a, b) for a, b in zip(moved, vectors.widened(x), strict=True)
+        ]
         return self.project(vectors.rounded_like(moved, x))
 
     def projected_gradient(self, at: Point) -> Vector:

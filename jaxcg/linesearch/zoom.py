@@ -17,6 +17,7 @@ from jaxcg.numerics.scalars import choose, count, divide, first_match, root
 _SHRINK = 0.66  # Moré and Thuente: bisect a bracket that two trials have not shrunk by this.
 # These, and the safeguards in `_zoom`, are tuned on CUTEst and on Moré and Thuente's six functions.
 _MAX_TRIALS, _MAX_ZOOMS = 50, 20
+_STEEPENING = 2  # How much steeper than at either end a line may be on average.
 _WIDE = 10  # A bracket whose ends differ by this factor is bisected geometrically.
 
 
@@ -105,7 +106,7 @@ def advance(
         linear: The change that the first slope predicts, if the path is not a straight line.
     """
     best, other = search.best, search.other
-    finite = jnp.isfinite(value) & jnp.isfinite(slope)
+    finite = jnp.isfinite(value) & jnp.isfinite(slope) & ~_is_spurious(search, value, slope, wanted)
     trial = Trial(search.step, jnp.where(finite, value, wanted.value), jnp.where(finite, slope, 0))
     linear = trial.step * wanted.slope if linear is None else linear
     search = _learn_noise(search, trial, wanted)
@@ -140,6 +141,17 @@ def advance(
     collapsed = search.bracketed & (width <= 2 * jnp.finfo(width.dtype).eps * search.best.step)
     failed = once(~accepted & ~at_max_step & (spent | collapsed | ~(wanted.slope < 0)))
     return search, Verdict(accepted, failed, at_max_step)
+
+
+def _is_spurious(search: Search, value: Array, slope: Array, wanted: Conditions) -> Array:
+    """Whether the value has fallen by more than the slopes can account for.
+
+    A long step can land where the value is mostly rounding. A real cliff shows at a shorter one.
+    """
+    best = search.best
+    steepest = jnp.maximum(jnp.abs(best.slope), jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0))
+    explained = _STEEPENING * jnp.abs(search.step - best.step) * steepest + wanted.noise_limit
+    return (wanted.noise_limit > 0) & (best.step > 0) & (best.value - value > explained)
 
 
 def _learn_noise(search: Search, trial: Trial, wanted: Conditions) -> Search:

@@ -48,6 +48,12 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     @property
+    def real_size(self) -> int:
+        """The entries of a vector, in which a complex number has two."""
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return sum(math.prod(shape) * (1 + _is_complex(dtype)) for shape, dtype in pairs)
+
+    @property
     def nbytes(self) -> int:
         """The size of a gradient, which is held in at least float32."""
         pairs = zip(self.shapes, self.dtypes, strict=True)

@@ -25,6 +25,12 @@ def written(stack: Vector, v: Vector, at: Array) -> Vector:
     ]
 
 
+def replaced(stack: Vector, v: Vector, rows: Array) -> Vector:
+    """The stack with `v` in the rows that are flagged, which may be none."""
+    flags = (jnp.expand_dims(rows, range(1, block.ndim)) for block in stack)
+    return [jnp.where(at, new[None], old) for at, new, old in zip(flags, v, stack, strict=True)]
+
+
 def times(a: Array, b: Array) -> Array:
     """A matrix product that keeps full precision on every device."""
     return jnp.dot(a, b, precision=_EXACT)

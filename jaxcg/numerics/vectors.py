@@ -80,14 +80,22 @@ def rounded_like(v: Vector, like: Vector) -> Vector:
     return [narrow(block, target.dtype) for block, target in zip(v, like, strict=True)]
 
 
-def scatter(like: Vector) -> Vector:
+def positions(block: Array) -> Array:
+    """Each entry's place in the flattened block. It shards like the block."""
+    places = jnp.zeros_like(block, jnp.int32)
+    for axis, length in enumerate(block.shape):
+        places = places * length + lax.broadcasted_iota(jnp.int32, block.shape, axis)
+    return places
+
+
+def scatter(like: Vector, seed: ArrayLike = 0) -> Vector:
     """Fixed pseudo-random entries of either sign, between 1/2 and 1 in size.
 
     A hash of each entry's position needs no key and no memory, and shards like its block.
     """
 
-    def hashed(block: Array, seed: int) -> Array:
-        bits = jnp.full(block.shape, seed + 1, jnp.uint32)
+    def hashed(block: Array, number: int) -> Array:
+        bits = jnp.full(block.shape, number + 1 + len(like) * seed, jnp.uint32)
         for axis in range(block.ndim):
             bits = bits * jnp.uint32(40503) + lax.broadcasted_iota(jnp.uint32, block.shape, axis)
         for _ in range(2):
@@ -96,4 +104,4 @@ def scatter(like: Vector) -> Vector:
         unit = (bits >> 16).astype(block.dtype) / 65536 - 0.5
         return jnp.zeros_like(block) + unit + jnp.where(unit < 0, -0.5, 0.5)
 
-    return [hashed(block, seed) for seed, block in enumerate(like)]
+    return [hashed(block, number) for number, block in enumerate(like)]

@@ -46,7 +46,7 @@ class LinearComposite:
             return jax.jvp(self.linear, (tree(origin.x),), (tree(line.direction),))[1]
 
         def new_image() -> Any:
-            return self.linear(tree(line.point(space.scalar(0))))
+            return self.linear(tree(line.point(jnp.where(line.searching, 0, line.step))))
 
         drifted = line.opening & (line.nit % _REFRESH_EVERY == _REFRESH_EVERY - 1)
         start = _renewed(drifted | (line.running & ~line.searching), new_image, line.image)

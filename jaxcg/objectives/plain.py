@@ -17,7 +17,7 @@ class Line(NamedTuple):
     """The path from the iterate along the search direction, and what is cheap to learn on it.
 
     Attributes:
-        point: The trial point for a step.
+        point: The trial point for a step, of which `step` is the one proposed so far.
         searching: Whether this trial belongs to a line search.
         opening: Whether it is the first of that search.
         image, image_rate: For a `Composite`, the linear map of the origin and of the direction.
@@ -29,6 +29,7 @@ class Line(NamedTuple):
     origin: Point
     direction: Vector
     point: Callable[[Array], Vector]
+    step: Array
     running: Array
     searching: Array
     opening: Array

@@ -57,9 +57,16 @@ def opened(solver: Solver, history: History, state: State) -> History:
     return _appended(solver, history, ~state.doing(REFRESH), state, 0, 0, False)
 
 
-def recorded(solver: Solver, history: History, old: State, new: State, step: Array) -> History:
-    """Add an entry if the step from `old` to `new` was the first, or ended an iteration."""
+def recorded(
+    solver: Solver, history: History, old: State, new: State, step: Array | None
+) -> History:
+    """Add an entry if the step from `old` to `new` was the first, or ended an iteration.
+
+    A `step` of `None` is one of the check's, which counts as a full step after a restart.
+    """
     moved, along = new.nit > old.nit, old.direction
+    if step is None:
+        return _appended(solver, history, moved, new, 1, 0, True)
     wanted = moved | (old.doing(REFRESH) & (history.length == 0))
     step, beta = (
         step / solver.preconditioner.natural_step(along.unit),

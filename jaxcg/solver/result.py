@@ -57,7 +57,8 @@ class Result:
         leaves = jax.tree.leaves((self.x, self.fun))
         wide = all(jax.numpy.finfo(leaf.dtype).bits > 32 for leaf in leaves)
         if np.ndim(self.status) == 0:
-            return message(Status(int(self.status)), wide)
+            reason = (self.state or {}).get("monitor-stall", 0)
+            return message(Status(int(self.status)), wide, int(reason))
         return "\n".join(
             f"{count} of {self.status.size}: {message(status, wide)}"
             for status, count in self._tally().items()

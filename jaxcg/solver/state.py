@@ -12,6 +12,7 @@ from jaxcg.numerics.scalars import count
 from jaxcg.numerics.vectors import Vector
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction
+from jaxcg.termination import check
 from jaxcg.termination.progress import REFRESH, Progress
 from jaxcg.termination.status import Status
 
@@ -21,6 +22,7 @@ class State(NamedTuple):
 
     Attributes:
         at: The iterate.
+        check, trial: The check before a verdict, and the last evaluation, which it reads.
         image_rate: For a `Composite`, the linear map applied to the direction.
         phase: What the next evaluation is for.
     """
@@ -30,6 +32,8 @@ class State(NamedTuple):
     preconditioner: Any
     search: zoom.Search
     progress: Progress
+    check: Any
+    trial: Any
     image_rate: Any
     phase: Array
     status: Array
@@ -56,6 +60,8 @@ def init(solver: Solver, x: Vector, aux: Any = None, image: Any = None) -> State
         preconditioner=solver.preconditioner.init(vectors.widened(x)),
         search=zoom.begin(zero, zero, zero, zero),
         progress=solver.termination.init(at),
+        check=check.idle(solver.space, x) if solver.termination.checks else None,
+        trial=at._replace(x=[]) if solver.termination.checks else None,
         image_rate=image,
         phase=count(REFRESH),
         status=count(Status.RUNNING),

@@ -15,16 +15,15 @@ from jaxcg.objectives.plain import Line
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction, LastStep
 from jaxcg.solver.state import State
-from jaxcg.termination.progress import REFRESH, SEARCH, SETTLE, Outcome
+from jaxcg.termination.progress import PROBE, REFRESH, SEARCH, SETTLE, Outcome
 
 
 def line(solver: Solver, state: State) -> Line:
     def point(step: Array) -> Vector:
-        x = solver.termination.point(state.at.x, state.doing)
-        return solver.geometry.point(x, _length(state, step), state.direction.vector)
+        return solver.geometry.point(state.at.x, _length(state, step), state.direction.vector)
 
     now = state.running, state.doing(SEARCH), _is_opening(state), state.nit
-    along = state.at, state.direction.vector, point
+    along = state.at, state.direction.vector, point, state.search.step
     return Line(solver.space, *along, *now, state.at.image, state.image_rate)
 
 
@@ -58,6 +57,7 @@ def taken(
     at = choose(adopted, found._replace(x=old.at.x), old.at)
     state = old._replace(
         at=at._replace(x=choose(moved, found.x, old.at.x)),
+        trial=None if old.trial is None else found._replace(x=[]),
         search=choose(searching, search, old.search),
         nit=old.nit + count(moved),
         nfev=old.nfev + count(old.running),
@@ -67,13 +67,18 @@ def taken(
     return state, Outcome(
         *(old.at, found, state.at, old.phase, old.status, state.nit, state.nfev),
         *(is_start, _is_opening(old), adopted, moved, searching & verdict.failed, endless),
-        *(state.search.walled, jnp.where(moved, step, 0), old.direction.vector),
+        *(state.search.walled, jnp.where(moved, step, 0)),
         slopes=(old.direction.slope, slope),
     )
 
 
 def last_step(solver: Solver, old: State, new: State, outcome: Outcome) -> LastStep:
-    found, length, vector, slopes = outcome.trial, outcome.step, outcome.direction, outcome.slopes
+    found, length, vector, slopes = (
+        outcome.trial,
+        outcome.step,
+        old.direction.vector,
+        outcome.slopes,
+    )
     rise = jnp.where(outcome.moved, found.value - old.at.value, 0)
     ends = slopes[0], jnp.where(outcome.moved, slopes[1], slopes[0])
     ratio = solver.preconditioner.curvature_ratio(rise, length, ends, old.search.noise)
@@ -113,4 +118,5 @@ def _is_opening(state: State) -> Array:
 def _length(state: State, step: Array) -> Array:
     """The step to the next evaluation, where `step` is the search's."""
     lowest = state.search.lowest_step
-    return first_match((state.doing(SEARCH), step), (state.doing(SETTLE), lowest), otherwise=0.0)
+    aimed = state.doing(SEARCH) | state.doing(PROBE)
+    return first_match((aimed, step), (state.doing(SETTLE), lowest), otherwise=0.0)

@@ -1,6 +1,5 @@
 """Termination as the step sees it: the stopping tests, the budgets and the stalls, as one part."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +12,11 @@ from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.zoom import Search, Verdict
 from jaxcg.numerics.scalars import choose, count, first_match
 from jaxcg.numerics.space import Space
-from jaxcg.numerics.vectors import Vector
+from jaxcg.termination import check
 from jaxcg.termination.gradient_norm import GradientNorm
 from jaxcg.termination.progress import (
     CHECK,
+    PROBE,
     REFRESH,
     SEARCH,
     SETTLE,
@@ -24,20 +24,23 @@ from jaxcg.termination.progress import (
     Progress,
     after_search,
     begin,
+    falls_without_limit,
 )
 from jaxcg.termination.rounding import RoundingLimit
-from jaxcg.termination.status import Status
+from jaxcg.termination.small_fall import SmallFall
+from jaxcg.termination.status import Reason, Status
 
 UNLIMITED = 2**30
 
 
 class Limits(NamedTuple):
-    """When the user wants to stop. `to_rounding=None` leaves the code for that test out."""
+    """When the user wants to stop. A test that is `None` is left out of the program."""
 
     tol: ArrayLike = 0.0
     to_rounding: ArrayLike | None = True
     maxiter: ArrayLike = UNLIMITED
     maxfev: ArrayLike = UNLIMITED
+    ftol: ArrayLike | None = None
 
 
 @pytree
@@ -45,25 +48,35 @@ class Termination:
     """A solve succeeds when any of the `tests` holds. The first is that of the gradient's norm.
 
     Attributes:
+        to_rounding: Whether a check that finds no fall left is a success too.
         allows_noise: Whether close values count as equal, as in the approximate Wolfe conditions.
     """
 
     tests: tuple[Any, ...]
+    to_rounding: ArrayLike
     maxiter: ArrayLike
     maxfev: ArrayLike
     space: Space = static()
     allows_noise: bool = static()
+    checks: bool = static()
 
     @classmethod
     def of(cls, space: Space, limits: Limits, norm: float, allows_noise: bool) -> "Termination":
+        default = False if limits.to_rounding is None else limits.to_rounding
         tests = (
-            GradientNorm(limits.tol, norm),
+            # Without a tolerance even a gradient of zero is checked, since it may be a saddle's.
+            GradientNorm(limits.tol - default, norm),
             None if limits.to_rounding is None else RoundingLimit(limits.to_rounding),
+            None if limits.ftol is None else SmallFall(limits.ftol),
         )
-        return cls(tuple(filter(None, tests)), limits.maxiter, limits.maxfev, space, allows_noise)
+        # A paper's own search, run to the paper's tolerance, gets no help when it stalls.
+        checks = allows_noise or limits.to_rounding is not None
+        budgets = limits.maxiter, limits.maxfev
+        return cls(tuple(filter(None, tests)), default, *budgets, space, allows_noise, checks)
 
     def init(self, at: Point) -> Progress:
-        return begin(self.space, at)
+        marks = {name: mark for test in self.tests for name, mark in test.init(at).items()}
+        return begin(self.space, at, marks)
 
     def noise(self, value: Array) -> Array:
         """The rounding to assume in a value, until a search finds more. Tuned on CUTEst."""
@@ -75,12 +88,6 @@ class Termination:
         # Terms as large as the first value may cancel in a later one.
         limit = eps**0.5 * jnp.abs(value) + min(100 * eps, eps**0.5) * jnp.abs(start)
         return limit * float(self.allows_noise), start + self.noise(start)
-
-    def point(self, x: Vector, doing: Callable[[int], Array]) -> Vector:
-        """x, or in a check the point that a test wants."""
-        for test in self.tests:
-            x = test.point(x, doing)
-        return x
 
     def review(
         self, progress: Progress, at: Point, trial: Point, search: Search, verdict: Verdict
@@ -101,17 +108,28 @@ class Termination:
         for test in self.tests:
             progress, holds, wants = test.judge(progress, outcome, geometry)
             solved, wanted = solved | holds, wanted | wants
-        stale, stalled = outcome.after.stale, progress.stall != Status.RUNNING.value
-        stopped = outcome.status != Status.RUNNING.value
+        at, stopped = outcome.after, outcome.status != Status.RUNNING.value
+        stalled, probed = progress.stall != Status.RUNNING.value, outcome.was(PROBE)
+        second_chance = self.checks & (self.allows_noise | jnp.asarray(self.to_rounding))
+        wanted = (wanted | probed | (stalled & second_chance)) & ~outcome.failed
+        solved &= ~probed
         broken = (outcome.was(REFRESH) | outcome.was(SETTLE)) & ~outcome.trial.finite
+        endless = outcome.endless | (outcome.moved & (at.value < -(self.space.huge**0.9)))
+        steepest = outcome.step * jnp.minimum(*outcome.slopes)
         status = first_match(
             (stopped, outcome.status),
             (broken, Status.NON_FINITE.value),
-            (outcome.endless, Status.UNBOUNDED.value),
-            (solved & ~stale, Status.CONVERGED.value),
-            (stalled & ~stale & ~jnp.asarray(wanted), progress.stall),
+            (
+                endless & falls_without_limit(geometry, progress, at, steepest),
+                Status.UNBOUNDED.value,
+            ),
+            (solved & ~at.stale, Status.CONVERGED.value),
+            (stalled & ~at.stale & ~second_chance, progress.stall),
             # A point that may be the answer gets its verdict, even on the last iteration.
-            ((outcome.nit >= self.maxiter) & ~(solved | stalled), Status.MAX_ITERATIONS.value),
+            (
+                (outcome.nit >= self.maxiter) & ~(solved | stalled | wanted),
+                Status.MAX_ITERATIONS.value,
+            ),
             (outcome.nfev >= self.maxfev, Status.MAX_EVALUATIONS.value),
             otherwise=Status.RUNNING.value,
         )
@@ -119,11 +137,48 @@ class Termination:
             # A search from a stale point may have failed through no fault of its own.
             (outcome.failed, count(jnp.where(outcome.before.stale, REFRESH, SETTLE))),
             (stopped, outcome.phase),
-            (stale & (solved | stalled | wanted), REFRESH),
-            (jnp.asarray(wanted), CHECK),
+            (at.stale & (solved | (stalled & ~wanted)), REFRESH),
+            (wanted, CHECK),
             otherwise=SEARCH,
         )
         return progress, status, phase
+
+    def conclude(
+        self, progress: Progress, reply: check.Reply, at: Point, nit: Array, geometry: Euclidean
+    ) -> tuple[Progress, Array, Array]:
+        """As `update`, after the check's `reply`. `at` is the iterate after it."""
+        ending, space = reply.ending, self.space
+        stalled, minimum = progress.stall != Status.RUNNING.value, ending == check.MINIMUM
+        onward = (ending == check.ONWARD) | ((ending == check.UNSURE) & ~stalled)
+        failure = jnp.where(stalled & ~minimum, progress.stall, Status.PRECISION_LIMIT.value)
+        status = first_match(
+            (self.tests[0].holds(at, geometry) & ~at.stale, Status.CONVERGED.value),
+            (minimum & self.to_rounding, Status.CONVERGED.value),
+            (ending == check.ENDLESS, Status.UNBOUNDED.value),
+            (ending == check.RUNAWAY, Status.NO_MINIMUM.value),
+            (minimum | ((ending == check.UNSURE) & stalled), failure),
+            (
+                (onward | (ending == check.AGAIN)) & (nit >= self.maxiter),
+                Status.MAX_ITERATIONS.value,
+            ),
+            otherwise=Status.RUNNING.value,
+        )
+        phase = first_match((onward, REFRESH), (ending == check.UNFINISHED, PROBE), otherwise=CHECK)
+        # Derived: a sum of a million terms is rounded by about a thousand units in its last place.
+        rounding = jnp.maximum(space.value_eps * (jnp.abs(at.value) + jnp.abs(progress.start_value)), reply.check.rounding)
+        noisy = (
+            minimum
+            & self.to_rounding
+            & (reply.check.noise > 1e3 * rounding + 1 / space.eps / space.huge)
+        )
+        fresh = self.init(at)._replace(start_value=progress.start_value, start_x=progress.start_x)
+        fresh = fresh._replace(peak=progress.peak, marks=progress.marks)
+        unsure = progress._replace(check_below=reply.check_below)
+        progress = choose(
+            ending == check.UNSURE, unsure, choose(ending == check.ONWARD, fresh, progress)
+        )
+        stall = jnp.where(noisy, Reason.NOISE.value, progress.stall)
+        return progress._replace(checked_value=at.value, stall=stall), count(status), count(phase)
 
     def _recorded(self, progress: Progress, outcome: Outcome) -> Progress:
         at, overshot = outcome.after, outcome.was(SEARCH) & (outcome.slopes[1] > 0)

@@ -1,7 +1,5 @@
 """The test that the projected gradient is within `tol`. It also defines what any test answers."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,7 +9,6 @@ from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.linesearch.zoom import Search
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import power_of_two, root
-from jaxcg.numerics.vectors import Vector
 from jaxcg.termination.progress import GRADIENT_GAIN, PATIENCE, Outcome, Progress
 
 # Tuned on CUTEst's badly scaled fits: within this factor of `tol`, slopes may be rounding.
@@ -19,14 +16,15 @@ _NEAR = 1000
 
 
 class Test:
+    def init(self, at: Point) -> dict[str, Array]:
+        """The test's own entries in `Progress.marks`."""
+        return {}
+
     def judge(
         self, progress: Progress, outcome: Outcome, geometry: Euclidean
     ) -> tuple[Progress, Array, Array | bool]:
-        """The record, whether the test holds, and whether it wants an extra point evaluated."""
+        """The record, whether the test holds, and whether it asks for a check."""
         raise NotImplementedError
-
-    def point(self, x: Vector, doing: Callable[[int], Array]) -> Vector:
-        return x
 
     def prefers(self, progress: Progress, at: Point, trial: Point, search: Search) -> Array | bool:
         """Whether a trial of the same value, to rounding, is a step toward this test."""

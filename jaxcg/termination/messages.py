@@ -1,11 +1,11 @@
 """Each status in words: the cause, then a remedy."""
 
-from jaxcg.termination.status import Status
+from jaxcg.termination.status import Reason, Status
 
 _MESSAGES = {
     Status.RUNNING: "The solve is still running.",
     Status.CONVERGED: (
-        "Converged: the gradient is within tol, or without a tol is at the limit of rounding."
+        "Converged: the gradient is within tol, or without a tol no fall is left beyond rounding."
     ),
     Status.PRECISION_LIMIT: (
         "Rounding stopped all progress before the stopping test held. x is the best point found."
@@ -31,11 +31,26 @@ _MESSAGES = {
         "bounds or a penalty."
     ),
     Status.STOPPED: "Stopped by stop or callback. Continue with resume=result.",
+    Status.NO_MINIMUM: (
+        "The parameters run away while the value levels off, so there is no minimum to reach, as "
+        "in a logistic regression on separable data. x is far out on that path. Add a penalty or "
+        "bounds, or give tol or ftol to stop on the way."
+    ),
+}
+_REASONS = {
+    Reason.NOISE: (
+        "Converged to the noise in the objective, which is well above its rounding. For more "
+        "digits, compute it more exactly: tighten any inner tolerance, use a wider dtype, or on a "
+        "GPU or TPU call under jax.default_matmul_precision('highest')."
+    ),
+    Reason.SMALL_FALL: "Converged: the value has stopped falling by more than ftol of its size.",
 }
 
 
-def message(status: Status, in_float64: bool) -> str:
+def message(status: Status, in_float64: bool, reason: int | None = None) -> str:
+    if status == Status.CONVERGED and reason in _REASONS:
+        return _REASONS[Reason(reason)]
     if status != Status.PRECISION_LIMIT:
         return _MESSAGES[status]
     wider = "" if in_float64 else ", or use float64 with jax.config.update('jax_enable_x64', True)"
-    return f"{_MESSAGES[status]} Loosen tol, rescale the variables{wider}."
+    return f"{_MESSAGES[status]} Rescale the variables, loosen tol if you gave one{wider}."

@@ -5,21 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.geometry.euclidean import Point
+from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.numerics.scalars import count, first_match
 from jaxcg.numerics.space import Space
-from jaxcg.numerics.vectors import Vector
 from jaxcg.termination.status import Status
 
 # What the next evaluation is for.
 REFRESH = 0  # x itself: the start, or a point whose value and gradient are in doubt.
 SEARCH = 1  # A trial of the line search.
 SETTLE = 2  # The lowest point of a search that failed, which may be x.
-CHECK = 3  # A point that a stopping test asked for.
+CHECK = 3  # None yet: the check before a verdict must choose it.
+PROBE = 4  # The point that the check chose.
 
 # These are tuned on CUTEst in both precisions.
 ROUNDINGS = 4  # A value has fallen if it has lost this many units in the last place.
 GRADIENT_GAIN = 0.7  # A gradient has fallen if it is this share of what it was.
+FLAT_SEARCHES = 4  # Searches without a fall, after which a large problem may be solved.
 PATIENCE = 20  # The fewest searches without either that make a stall.
 _FAILURE_WEIGHT = 4  # A failed search counts as this many.
 
@@ -35,7 +36,7 @@ class Outcome(NamedTuple):
         adopted, moved: Whether it became the iterate, and whether that is at a new x.
         failed, endless: Whether the search gave up, or still fell at the longest step of all.
         walled: Whether the search's bracket ends at a non-finite value.
-        step, direction: The move.
+        step: The length of the move.
         slopes: Those at the iterate and at the trial.
     """
 
@@ -54,7 +55,6 @@ class Outcome(NamedTuple):
     endless: Array
     walled: Array
     step: Array
-    direction: Vector
     slopes: tuple[Array, Array]
 
     def was(self, phase: int) -> Array:
@@ -71,9 +71,10 @@ class Progress(NamedTuple):
         marked_gradient: The gradient then, or when it last fell well below that.
         flat, idle: Searches since the value fell, and since either did.
         failures: Searches in a row that failed.
-        softest: The least curvature along any step.
+        checked_value: The value after the last check.
         check_below: The gradient below which another check could pass.
-        stall: The status to give up with, or `RUNNING`.
+        stall: The status to give up with, or `RUNNING`. After a success, any `Reason` for it.
+        marks: What the stopping tests keep for themselves.
     """
 
     start_value: Array
@@ -84,15 +85,16 @@ class Progress(NamedTuple):
     flat: Array
     idle: Array
     failures: Array
-    softest: Array
+    checked_value: Array
     check_below: Array
     stall: Array
+    marks: dict[str, Array]
 
 
-def begin(space: Space, at: Point) -> Progress:
+def begin(space: Space, at: Point, marks: dict[str, Array]) -> Progress:
     sizes = at.value, at.x_size, at.gradient_size, at.value, at.gradient_size
     zero, huge = count(0), space.scalar(space.huge)
-    return Progress(*sizes, zero, zero, zero, huge, huge, count(Status.RUNNING))
+    return Progress(*sizes, zero, zero, zero, huge, huge, count(Status.RUNNING), marks)
 
 
 def after_search(space: Space, old: Progress, outcome: Outcome, failed: Array) -> Progress:
@@ -103,14 +105,9 @@ def after_search(space: Space, old: Progress, outcome: Outcome, failed: Array) -
     idle = jnp.where(gained, 0, old.idle + count(jnp.where(failed, _FAILURE_WEIGHT, 1)))
     failures = jnp.where(failed, old.failures + 1, 0)
     stall = first_match(
-        (
-            (at.value < -(space.huge**0.9)) & (at.value < 2 * old.start_value),
-            Status.UNBOUNDED.value,
-        ),
         ((failures < 2) & (3 * (idle - PATIENCE) < outcome.nit), Status.RUNNING.value),
         (failed & outcome.walled, Status.NON_FINITE.value),
         (~is_small(space, old, at), Status.LINE_SEARCH_FAILED.value),
-        (ran_away(space, old, at), Status.UNBOUNDED.value),
         otherwise=Status.PRECISION_LIMIT.value,
     )
     return old._replace(
@@ -128,7 +125,10 @@ def is_small(space: Space, progress: Progress, at: Point) -> Array:
     return at.gradient_size <= space.eps**0.25 * progress.peak
 
 
-def ran_away(space: Space, progress: Progress, at: Point) -> Array:
-    """Whether x has grown greatly, down a slope that is still there."""
-    fall = progress.start_value - at.value + space.eps * jnp.abs(at.value)
-    return (at.x_size > 100 * progress.start_x) & (at.gradient_size * at.x_size > fall / 10)
+def falls_without_limit(geometry: Euclidean, progress: Progress, at: Point, slope: Array) -> Array:
+    """Whether a point at the edge of the dtype's range, and the `slope` of the step there, show it.
+
+    A logarithm, the slowest fall that counts, still has a slope of about 1/700 of its whole fall.
+    """
+    fall = progress.start_value - at.value
+    return (at.value < 0) & (fall > 0) & (-slope > 1e-3 * fall) & geometry.is_open(at.gradient)

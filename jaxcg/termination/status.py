@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
         NON_FINITE: The objective or its gradient is NaN or infinite at the start, or just ahead.
         UNBOUNDED: The objective falls without limit.
         STOPPED: `stop` or `callback` asked for it.
+        NO_MINIMUM: The parameters run away while the value levels off.
     """
 
     RUNNING = -1
@@ -27,3 +28,11 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     UNBOUNDED = 6
     STOPPED = 7
+    NO_MINIMUM = 8
+
+
+class Reason(enum.IntEnum):
+    """Why a solve converged, where that is not its gradient. It is saved in place of a stall."""
+
+    NOISE = 100
+    SMALL_FALL = 101

@@ -1,0 +1,55 @@
+"""The loop that the compiled drivers share: steps, and between them the rare work of a check.
+
+The inner loop holds the only evaluation of the objective, and ends when a lane needs a check. So
+a usual step pays for one predicate, and for none of the check's arithmetic.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from jax import Array
+
+from jaxcg.jax_support.batching import any_lane, repeat
+from jaxcg.numerics.scalars import count
+from jaxcg.solver.state import State
+from jaxcg.termination.progress import CHECK
+
+T = TypeVar("T")
+
+
+def run(
+    data: object,
+    carry: T,
+    state_of: Callable[[T], State],
+    going: Callable[[T], Array],
+    step: Callable[[T], T],
+    check: Callable[[T], T],
+    steps: Array | None,
+) -> tuple[T, Array | None]:
+    """Run while any lane is `going`, for at most so many `steps`. Also returns those left."""
+    Counted = tuple[T, Array | None]
+
+    def goes_on(now: Counted) -> Array:
+        return going(now[0]) if now[1] is None else going(now[0]) & (now[1] > 0)
+
+    def stepped(now: Counted) -> Counted:
+        return step(now[0]), None if now[1] is None else now[1] - 1
+
+    def waits(now: T) -> Array:
+        return going(now) & state_of(now).doing(CHECK)
+
+    def between_checks(now: Counted) -> Counted:
+        now = repeat(data, now[0], waits, check), now[1]
+        return repeat(data, now, lambda now: goes_on(now) & ~any_lane(waits(now[0])), stepped)
+
+    first = carry, None if steps is None else count(steps)
+    return repeat(
+        data, first, goes_on, stepped if state_of(carry).check is None else between_checks
+    )
+
+
+def checked(data: object, carry: T, state_of: Callable[[T], State], check: Callable[[T], T]) -> T:
+    """Do the work of any check that is due."""
+    if state_of(carry).check is None:
+        return carry
+    return repeat(data, carry, lambda now: state_of(now).doing(CHECK), check)

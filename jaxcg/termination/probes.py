@@ -1,0 +1,164 @@
+"""Probes: long steps from x, whose changes of value and gradient show the curvature.
+
+Each direction is made conjugate to those already measured, and its length is adjusted until its
+curvature stands far above the noise. That resolves a valley whatever the units of the variables.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.numerics.scalars import count, divide, first_match, root
+
+# These are tuned on the ordinary fits and on CUTEst in float32.
+_WINDOW = 30  # A curvature within this factor of the aim will do.
+_STRIDE = 1e3  # How much longer or shorter to make a probe that gives no hint.
+_NEAR = 10  # Within this many times the size of x, the noise is taken to be that at x.
+_MAX_TRIALS = 16  # For each side of a direction.
+
+
+class Probe(NamedTuple):
+    """What a step s from x showed. All are zero if the objective was not finite there.
+
+    Attributes:
+        rise: The change of the value.
+        slope: g·s.
+        bend: s·y, which is s·Hs on a quadratic.
+        shared: The part of `bend` that lies along the directions already measured.
+        reach: The size of s over that of x.
+        blocked: Whether a bound cut the step short.
+    """
+
+    finite: Array
+    rise: Array
+    slope: Array
+    bend: Array
+    shared: Array
+    reach: Array
+    blocked: Array
+
+    @property
+    def own(self) -> Array:
+        """The curvature that is left once s is made conjugate."""
+        return self.bend - self.shared
+
+    @property
+    def end_slope(self) -> Array:
+        return self.slope + self.bend
+
+    @property
+    def accounted_for(self) -> Array:
+        """Whether the slopes are steep enough to explain any fall."""
+        return -self.rise <= 4 * jnp.maximum(jnp.abs(self.slope), jnp.abs(self.end_slope))
+
+    @property
+    def noise(self) -> Array:
+        """How far the rise lies outside the two slopes. It is zero on a convex line, kinked or not."""
+        return jnp.maximum(
+            jnp.abs(self.rise - self.slope - self.bend / 2) - jnp.abs(self.bend) / 2, 0
+        )
+
+
+class Sizing(NamedTuple):
+    """The search for one direction's length.
+
+    Attributes:
+        short, long: How the last length that was too short, and too long, compare with the next.
+            Each is the smaller over the larger, or zero if there is none.
+        cancelled: The curvature that conjugation has cancelled, whose rounding remains.
+        fits: Whether the last probe's value agreed with its slopes.
+        turned: Whether the downhill side showed nothing, so that this is the other.
+        flat: Whether that was not for a bound.
+        fading: Whether the slope was seen to die away, and not to end at an edge.
+    """
+
+    trials: Array
+    short: Array
+    long: Array
+    cancelled: Array
+    fits: Array
+    turned: Array
+    flat: Array
+    fading: Array
+
+
+class Finding(NamedTuple):
+    """How a probe ends its direction, if it does, or else how to change it.
+
+    Attributes:
+        curved: Its curvature is positive, and can be trusted.
+        lower: It found a lower value where no parabola fits.
+        flat: It shows nothing that rounding could not.
+        runs_away: The value levels off without end on the downhill side alone.
+        conjugate: Whether the next probe should be made conjugate.
+        factor: The next probe's length and sign, over this one's.
+    """
+
+    curved: Array
+    lower: Array
+    flat: Array
+    runs_away: Array
+    conjugate: Array
+    factor: Array
+
+
+def begin(zero: Array) -> Sizing:
+    no = jnp.asarray(False)
+    return Sizing(count(0), zero, zero, zero, no, no, no, no)
+
+
+def judge(old: Sizing, probe: Probe, noise: Array, target: Array, eps: float) -> tuple[Sizing, Finding]:
+    """`target` is the curvature to aim for, and `noise` that of the value at x."""
+    rise, own, slope, trials = probe.rise, probe.own, jnp.abs(probe.slope), old.trials + 1
+    cancelled = jnp.maximum(old.cancelled, probe.shared)
+    # Along a valley, large terms cancel in the objective, and its noise grows with them.
+    blur = noise * root(eps * divide(cancelled, noise)) + eps**2 * cancelled
+    aim = jnp.maximum(target, 100 * blur)
+    seen = jnp.abs(rise) >= jnp.maximum(target / 100, 2 * (noise + blur))
+    pure = probe.shared <= eps**-0.125 * jnp.abs(own)
+    size, misfit = jnp.maximum(jnp.abs(probe.bend), rise), jnp.abs(rise - probe.slope - probe.bend / 2)
+    large = size > aim * jnp.where(pure, _WINDOW, _WINDOW**2).astype(aim.dtype)
+    too_long = ~probe.finite | (seen & ((large & (misfit > size / 100)) | ~probe.accounted_for))
+    # Far beyond the size of x the noise is unknown, so two probes in a row must fit a parabola.
+    far, fits = probe.reach > _NEAR, seen & (misfit < jnp.abs(rise) / 20)
+    believed = seen & (~far | (fits & old.fits))
+    faded = ~too_long & (probe.slope < 0) & (jnp.abs(probe.end_slope) <= slope / _STRIDE) & (-rise < slope / 10)
+    # Conjugation makes a new direction, of which the old bracket says nothing.
+    long = jnp.where(pure | too_long | (probe.shared < aim / _WINDOW), old.long, 0)
+
+    last, level = trials >= _MAX_TRIALS, faded | (~seen & (jnp.abs(probe.end_slope) <= slope / _STRIDE))
+    curved = pure & believed & (own >= aim / _WINDOW) & (~too_long | last) & ~faded
+    lower = (too_long & ~far) | (pure & (own < -aim / _WINDOW)) | (-rise > aim * _STRIDE**2) | last
+    lower = (lower | (faded & (-rise > aim))) & believed & (rise < 0) & probe.accounted_for & ~curved
+    spent = ~too_long & (probe.blocked | (level & (probe.reach >= _STRIDE)))
+    lost = ~too_long & ~level & jnp.where(seen, far & ~fits & pure, (blur > 100 * target) | (far & (slope > aim)))
+    ended = curved | lower | last | lost | (spent & old.turned)
+    turn = spent & ~ended
+
+    # Lengthen by the curvature if there is one, and at most until the slope should show.
+    most = jnp.minimum(jnp.where(level, _STRIDE, divide(aim, slope)), divide(_STRIDE, probe.reach, 1))
+    fitted = jnp.where(level, _STRIDE, root(divide(aim, jnp.abs(own), _STRIDE**6)))
+    fitted = jnp.clip(fitted, 1 / _STRIDE, jnp.clip(most, _STRIDE, _STRIDE**3))
+    fitted = jnp.where(pure, jnp.maximum(fitted, 2), fitted)
+    shorter = jnp.clip(root(divide(aim, size)), 1 / _STRIDE, 1 / 3)
+    factor = first_match(
+        (turn, 1.0),
+        (too_long, jnp.maximum(shorter, root(old.short))),
+        otherwise=jnp.minimum(fitted, divide(1, root(long), _STRIDE**3)),
+    )
+    flat_side = turn & ~probe.blocked
+    short = jnp.where(too_long, old.short, count(factor > 1).astype(factor.dtype)) / factor
+    new = Sizing(
+        trials=jnp.where(turn, 0, trials),
+        short=jnp.where(turn, jnp.where(flat_side, divide(1 / _STRIDE, probe.reach), 0), short),
+        long=jnp.where(turn, 0, jnp.where(too_long, 1, long) * factor),
+        cancelled=jnp.where(too_long, old.cancelled, cancelled) * factor**2,
+        fits=fits,
+        turned=old.turned | turn,
+        flat=old.flat | flat_side,
+        fading=old.fading | faded | (old.flat & ~seen & ~far & (probe.end_slope > 0)),
+    )
+    runs_away = ended & ~lower & old.flat & new.fading & (curved | (old.long > 0))
+    flat = ended & ~curved & ~lower
+    return new, Finding(curved, lower, flat, runs_away, ~too_long, jnp.where(turn, -1, factor))
