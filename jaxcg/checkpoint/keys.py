@@ -35,6 +35,7 @@ _PREFIXES: dict[str, str | None] = {
     "progress-checked_value": "monitor-softest",
     "progress-marks-": "monitor-",
     "progress-": "monitor-",
+    "search-cautious": None,
     "search-": "search-",
     "image_rate": "image_rate",
     "phase": "phase",

@@ -8,7 +8,12 @@ from jax import Array
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.pytrees import pytree
 from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import first_match
 from jaxcg.numerics.vectors import Vector
+
+# Tuned on entropies and square roots: the share of its distance to a bound that an interior path
+# leaves each variable, and how far a start is moved off a bound, over the size of x.
+_KEPT_SHARE, _RETREAT = 1 / 16, 1e-3
 
 
 @pytree
@@ -28,14 +33,34 @@ class Box(Euclidean):
         lower, at, upper = map(vectors.widened, (self.lower, x, self.upper))
         return list(map(jnp.minimum, vectors.subtract(at, lower), vectors.subtract(upper, at)))
 
+    def interior(self, x: Vector, wanted: Array | bool) -> "Box":
+        def side(bound: Array, at: Array) -> Array:
+            nearer = bound + (at - jnp.where(jnp.isinf(bound), 0, bound)) * _KEPT_SHARE
+            return jnp.where(
+                wanted, jnp.where((nearer == bound) & ~jnp.isinf(bound), at, nearer), bound
+            )
+
+        return Box(self.space, list(map(side, self.lower, x)), list(map(side, self.upper, x)))
+
+    def retreat(self, at: Point, wanted: Array) -> tuple[Vector, Array]:
+        distance = _RETREAT * jnp.where(at.x_size > 0, at.x_size, 1)
+
+        def block(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            move = jnp.minimum(distance.astype(x.dtype), (upper - lower) / 2)
+            move = jnp.where(wanted & ~(jnp.isfinite(g) & jnp.isfinite(at.value)), move, 0)
+            return first_match((x <= lower, x + move), (x >= upper, x - move), otherwise=x)
+
+        x = list(map(block, at.x, at.gradient, self.lower, self.upper))
+        return x, vectors.any_set([(a < b) | (a > b) for a, b in zip(x, at.x, strict=True)])
+
     def blocks(self, end: Vector, went: Vector, asked: Vector) -> Array:
         stopped = [~free for free in self._allows(end, asked)]
         pairs = zip(stopped, went, asked, strict=True)
-        return _any([stop & (2 * jnp.abs(a) < jnp.abs(b)) for stop, a, b in pairs])
+        return vectors.any_set([stop & (2 * jnp.abs(a) < jnp.abs(b)) for stop, a, b in pairs])
 
     def is_open(self, gradient: Vector) -> Array:
         sides = zip(gradient, self.lower, self.upper, strict=True)
-        return _any(
+        return vectors.any_set(
             [((g > 0) & jnp.isinf(low)) | ((g < 0) & jnp.isinf(high)) for g, low, high in sides]
         )
 
@@ -62,7 +87,3 @@ class Box(Euclidean):
             ~(((at <= lower) & (way <= 0)) | ((at >= upper) & (way >= 0)))
             for at, way, lower, upper in zip(x, direction, self.lower, self.upper, strict=True)
         ]
-
-
-def _any(flags: Vector) -> Array:
-    return jnp.any(jnp.stack([jnp.any(block) for block in flags]))

@@ -59,6 +59,14 @@ class Euclidean:
         """How far each entry is from its nearer bound."""
         return vectors.filled(vectors.widened(x), jnp.inf)
 
+    def interior(self, x: Vector, wanted: Array | bool) -> "Euclidean":
+        """If `wanted`, the geometry of paths from x that stop short of any bound not yet reached."""
+        return self
+
+    def retreat(self, at: Point, wanted: Array) -> tuple[Vector, Array]:
+        """If `wanted`, x moved off the bounds on which it is not finite, and whether it moved."""
+        return at.x, jnp.asarray(False)
+
     def blocks(self, end: Vector, went: Vector, asked: Vector) -> Array:
         """Whether bounds cut off most of a step that was `asked` for."""
         return jnp.asarray(False)

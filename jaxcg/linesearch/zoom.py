@@ -56,6 +56,7 @@ class Search(NamedTuple):
         zooms: Those made inside a bracket. One that learnt nothing counts as several.
         lowest_step: The step with the lowest value of all, beyond the noise.
         lowest_value: That value.
+        cautious: Whether a trial has not been finite, so that the path should avoid the bounds.
     """
 
     best: Trial
@@ -69,6 +70,7 @@ class Search(NamedTuple):
     zooms: Array
     lowest_step: Array
     lowest_value: Array
+    cautious: Array
 
 
 class Verdict(NamedTuple):
@@ -94,6 +96,7 @@ def begin(value: Array, slope: Array, step: Array, noise: Array) -> Search:
         zooms=count(0),
         lowest_step=zero,
         lowest_value=value,
+        cautious=no,
     )
 
 
@@ -127,6 +130,7 @@ def advance(
     lowest = finite & (trial.value < search.lowest_value - search.noise)
     search = search._replace(
         trials=search.trials + 1,
+        cautious=search.cautious | ~finite,
         zooms=search.zooms + count(search.bracketed) * count(jnp.where(finite & repeats, 7, 1)),
         lowest_step=jnp.where(lowest, trial.step, search.lowest_step),
         lowest_value=jnp.where(lowest, trial.value, search.lowest_value),

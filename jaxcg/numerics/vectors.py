@@ -22,6 +22,10 @@ def largest(blocks: Iterable[Array], dtype: DTypeLike) -> Array:
     return functools.reduce(jnp.maximum, parts)
 
 
+def any_set(flags: Vector) -> Array:
+    return total((jnp.any(block) for block in flags), jnp.int32) > 0
+
+
 def dot(u: Vector, v: Vector, dtype: DTypeLike) -> Array:
     """The inner product.
 

@@ -82,7 +82,7 @@ def scaled(solver: Solver, old: Direction, last: LastStep, x: Vector, size: Arra
     """`size` is the largest entry of the projected gradient."""
     space, gradient = solver.space, last.steer or last.gradient
     fitting = power_of_two(jnp.clip(size, 4 / space.huge, space.huge / 8))
-    unit = solver.preconditioner.unit(old.unit, fitting, last.due & (last.reset | (old.age == 0)))
+    unit = solver.preconditioner.unit(old.unit, fitting, last.due & (last.reset | (old.gg == 0)))
     free = solver.geometry.free(x, gradient)
     g, y = (vectors.scale(1 / unit, v) for v in (vectors.masked(free, gradient), last.change))
     if last.slope is None:

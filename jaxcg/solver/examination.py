@@ -22,13 +22,15 @@ def examine(solver: Solver, state: State, due: Array | None = None) -> State:
 
 
 def _examined(solver: Solver, old: State, due: Array) -> State:
-    geometry, termination, step = solver.geometry, solver.termination, old.search.step
+    geometry, termination = solver.geometry.interior(old.at.x, True), solver.termination
     # The step is a power of two, so this is the very point that was evaluated.
-    trial = old.trial._replace(x=geometry.point(old.at.x, step, old.direction.vector))
-    asked, may_move = vectors.scale(step, old.direction.vector), old.nit < termination.maxiter
-    reply = check.advance(
-        geometry, old.check, old.progress, old.at, trial, asked, old.nfev, may_move
+    trial = old.trial._replace(x=geometry.point(old.at.x, old.search.step, old.direction.vector))
+    asked, may_move = (
+        vectors.scale(old.search.step, old.direction.vector),
+        old.nit < termination.maxiter,
     )
+    told = check.Question(geometry, old.progress, old.at, trial, asked, old.nfev, may_move)
+    reply = check.advance(old.check, told)
     at, nit = choose(due & reply.adopt, trial, old.at), old.nit + count(due & reply.moved)
     progress, status, phase = termination.conclude(old.progress, reply, at, nit, geometry)
     new = old._replace(

@@ -34,7 +34,8 @@ def evaluate(solver: Solver, objective: Objective, state: State) -> tuple[State,
 def accept_or_reject(solver: Solver, old: State, found: Point) -> tuple[State, LastStep]:
     """Set x ← x + α d if α meets the Wolfe conditions, and test whether to stop."""
     found, origin = solver.geometry.measured(found), trial.origin(solver, old)
-    path = solver.geometry.path(old.at, found, old.direction.vector, old.search.step, origin.slope)
+    geometry = trial.geometry(solver, old)
+    path = geometry.path(old.at, found, old.direction.vector, old.search.step, origin.slope)
     search, verdict = solver.line_search.update(old.search, origin, found.finite_value, *path)
     verdict = solver.termination.review(old.progress, old.at, found, search, verdict)
     state, outcome = trial.taken(solver, old, found, search, verdict, slope=path[0])

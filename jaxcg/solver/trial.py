@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.geometry.euclidean import Point
+from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch import initial_step
 from jaxcg.linesearch.wolfe import Origin
@@ -18,9 +18,16 @@ from jaxcg.solver.state import State
 from jaxcg.termination.progress import PROBE, REFRESH, SEARCH, SETTLE, Outcome
 
 
+def geometry(solver: Solver, state: State) -> Euclidean:
+    """That of the next trial. The slope at a bound may be infinite, as that of x log x is."""
+    return solver.geometry.interior(state.at.x, state.search.cautious | state.doing(PROBE))
+
+
 def line(solver: Solver, state: State) -> Line:
     def point(step: Array) -> Vector:
-        return solver.geometry.point(state.at.x, _length(state, step), state.direction.vector)
+        return geometry(solver, state).point(
+            state.at.x, _length(state, step), state.direction.vector
+        )
 
     now = state.running, state.doing(SEARCH), _is_opening(state), state.nit
     along = state.at, state.direction.vector, point, state.search.step
@@ -55,8 +62,11 @@ def taken(
     # The very first evaluation is kept even if it is not finite, so that the result shows it.
     adopted = moved | ((refreshing | settling) & (found.finite | is_start))
     at = choose(adopted, found._replace(x=old.at.x), old.at)
+    x, retreated = solver.geometry.retreat(
+        found._replace(x=old.at.x), refreshing & is_start & ~found.finite
+    )
     state = old._replace(
-        at=at._replace(x=choose(moved, found.x, old.at.x)),
+        at=at._replace(x=choose(moved, found.x, x)),
         trial=None if old.trial is None else found._replace(x=[]),
         search=choose(searching, search, old.search),
         nit=old.nit + count(moved),
@@ -67,7 +77,7 @@ def taken(
     return state, Outcome(
         *(old.at, found, state.at, old.phase, old.status, state.nit, state.nfev),
         *(is_start, _is_opening(old), adopted, moved, searching & verdict.failed, endless),
-        *(state.search.walled, jnp.where(moved, step, 0)),
+        *(retreated, state.search.walled, jnp.where(moved, step, 0)),
         slopes=(old.direction.slope, slope),
     )
 

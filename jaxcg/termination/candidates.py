@@ -1,4 +1,4 @@
-"""The directions that a check probes, in order."""
+"""The directions that a check probes."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,61 +8,49 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import count, first_match
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
+from jaxcg.termination.noise import NUDGE_ULPS
 
 # A candidate of zero or more is the coordinate of that number. The others are these.
 NONE = -1
 NUDGE = -2  # A few units in the last place, to measure the rounding.
 RADIAL = -3  # x itself, along which parameters run away or vanish, and many valleys lie.
-GRADIENT = -4  # The gradient, scaled by the variables' sizes.
-KRYLOV = -5  # The last probe's change of gradient, so scaled: a step of Lanczos's method.
-RANDOM = -6  # A saddle may have no curvature along any coordinate, and no gradient.
-
-NUDGE_ULPS = 4
+RANDOM = -4  # A saddle may have no gradient, and no curvature along any coordinate.
+KRYLOV = -5  # The next direction of linear CG on Newton's equation.
 
 
 def next_coordinate(like: Vector, free: Vector | None, after: Array) -> Array:
     """The first free coordinate after this candidate, or `NONE`."""
     size, first = sum(block.size for block in like), jnp.maximum(after + 1, 0)
     if free is not None:
-        later = (
-            jnp.where(ok & (at >= first), at, size)
-            for ok, at in zip(free, _numbers(like), strict=True)
-        )
-        first = jnp.min(jnp.stack([jnp.min(block, initial=size) for block in later]))
+        pairs = zip(free, _numbers(like), strict=True)
+        later = [jnp.min(jnp.where(ok & (at >= first), at, size), initial=size) for ok, at in pairs]
+        first = jnp.min(jnp.stack(later))
     return count(jnp.where(first < size, first, NONE))
 
 
-def direction(
-    space: Space,
-    at: Point,
-    typical: Array,
-    which: Array,
-    seed: Array,
-    change: Vector,
-    complete: bool,
-) -> tuple[Vector, Vector]:
-    """The candidate, and the size of each variable. `change` is the last one of the gradient."""
-    x, random = vectors.widened(at.x), vectors.scatter(vectors.widened(at.x), seed)
-    # A variable at zero has no size of its own. Probes along a coordinate find one.
-    least = typical * (space.eps if complete else space.eps**0.25)
-    sizes = [jnp.where(b == 0, typical, jnp.maximum(jnp.abs(b), least)).astype(b.dtype) for b in x]
+def sizes(space: Space, at: Point, typical: Array) -> Vector:
+    """A first guess at each variable's scale. Probes correct it."""
+    least, x = typical * space.eps, vectors.widened(at.x)
+    return [jnp.where(b == 0, typical, jnp.maximum(jnp.abs(b), least)).astype(b.dtype) for b in x]
 
-    def block(index: int, number: Array) -> Array:
-        here, size = x[index], sizes[index]
-        ulps = min(NUDGE_ULPS * float(jnp.finfo(at.x[index].dtype).eps), 0.01)
-        cases = [(which == NUDGE, ulps * random[index] * here), (which == RADIAL, here)]
-        cases += [(which == RANDOM, size * random[index])]
-        if complete:
-            return first_match(*cases, otherwise=jnp.where(number == which, size, 0))
-        source = jnp.where(which == GRADIENT, at.gradient[index], change[index])
-        return first_match(*cases, otherwise=(size / typical.astype(size.dtype)) ** 2 * source)
 
-    return [block(*pair) for pair in enumerate(_numbers(x))], sizes
+def direction(at: Point, sizes: Vector, which: Array, seed: Array, krylov: Vector | None) -> Vector:
+    """The candidate `which`. A basis with a `krylov` direction has no coordinates."""
+    x = vectors.widened(at.x)
+    if krylov is None:
+        krylov = [
+            jnp.where(n == which, size, 0) for n, size in zip(_numbers(x), sizes, strict=True)
+        ]
+
+    def block(given: Array, wide: Array, size: Array, random: Array, other: Array) -> Array:
+        ulps = min(NUDGE_ULPS * float(jnp.finfo(given.dtype).eps), 0.01)
+        cases = (which == NUDGE, ulps * random * wide), (which == RADIAL, wide)
+        return first_match(*cases, (which == RANDOM, size * random), otherwise=other)
+
+    return list(map(block, at.x, x, sizes, vectors.scatter(x, seed), krylov))
 
 
 def _numbers(like: Vector) -> Vector:
     """Each entry's place in the whole vector."""
     starts = [sum(block.size for block in like[:at]) for at in range(len(like))]
-    return [
-        vectors.positions(block) + start % 2**30 for block, start in zip(like, starts, strict=True)
-    ]
+    return [vectors.positions(block) + start for block, start in zip(like, starts, strict=True)]

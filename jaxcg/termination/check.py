@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.numerics import stacks, vectors
-from jaxcg.numerics.scalars import choose, count, divide, first_match, power_of_two, root
+from jaxcg.numerics.scalars import choose, count, divide, first_match, power_of_two
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
-from jaxcg.termination import candidates, newton, probes
-from jaxcg.termination.candidates import GRADIENT, KRYLOV, NONE, NUDGE, RADIAL, RANDOM
-from jaxcg.termination.progress import FLAT_SEARCHES, Progress, falls_without_limit
+from jaxcg.termination import basis, candidates, newton, noise, probes
+from jaxcg.termination.candidates import NONE, NUDGE, RADIAL
+from jaxcg.termination.progress import Progress, falls_without_limit
 from jaxcg.termination.status import Status
 
 IDLE, REFRESHING, NUDGING, PROBING, STEPPING = range(5)
@@ -24,9 +24,6 @@ IDLE, REFRESHING, NUDGING, PROBING, STEPPING = range(5)
 # How a check ends. `AGAIN` begins another, and `ONWARD` hands back to the method.
 UNFINISHED, AGAIN, ONWARD, UNSURE, MINIMUM, RUNAWAY, ENDLESS = range(7)
 
-# The basis is complete up to the size at which "auto" keeps a full matrix. Beyond the size at
-# which memory counts, none is stored, and each direction is judged alone.
-_MOST_COMPLETE, _SUBSPACE, _MOST_STORED = 64, 8, 2**15
 _EVALUATIONS_PER_DIRECTION = 30  # Derived: a direction takes up to three, a tenth of these.
 
 
@@ -34,28 +31,40 @@ class Check(NamedTuple):
     """A check under way. It is not saved: one that is interrupted starts again.
 
     Attributes:
-        basis, inverse: Conjugate steps, and one over the curvature along each.
-        rank: How many directions have been found curved.
-        candidate, tried: The direction being probed, and how many have been.
-        rounding: The change of value that rounding x makes.
-        noise: The noise of the value.
+        budget: The most directions for an incomplete basis.
         retries: Checks in a row that met more noise than they had allowed for.
-        singular, runs_away: Whether a direction has been flat, and flat on one side alone.
     """
 
     stage: Array
-    basis: Vector
-    inverse: Array
-    rank: Array
-    candidate: Array
-    tried: Array
-    sizing: probes.Sizing
+    noise: noise.Noise
+    basis: basis.Basis
     descent: newton.Descent
-    rounding: Array
-    noise: Array
+    budget: Array
     retries: Array
-    singular: Array
-    runs_away: Array
+
+
+class Question(NamedTuple):
+    """What the check is told: the iterate, and the `trial` at the step that it `asked` for."""
+
+    geometry: Euclidean
+    progress: Progress
+    at: Point
+    trial: Point
+    asked: Vector
+    nfev: Array
+    may_move: Array
+
+    @property
+    def typical(self) -> Array:
+        """The size of x, or of the start if that is larger."""
+        size = jnp.maximum(self.at.x_size, self.progress.start_x)
+        return jnp.where(size > 0, size, 1)
+
+    @property
+    def vanishing(self) -> Array:
+        """Whether x may be going to zero, where rounding would set no limit before underflow."""
+        shrunk = self.at.x_size < self.geometry.space.eps**0.125 * self.progress.start_x
+        return shrunk & (self.at.x_size > 0)
 
 
 class Reply(NamedTuple):
@@ -76,230 +85,193 @@ class Reply(NamedTuple):
     check_below: Array
 
 
-def is_complete(space: Space) -> bool:
-    return space.layout.real_size <= _MOST_COMPLETE
+class _Reading(NamedTuple):
+    """The projected gradient g, the step s and its change y, and g and y along the basis."""
+
+    probe: probes.Probe
+    free: Vector | None
+    g: Vector
+    s: Vector
+    y: Vector
+    slopes: Array
+    overlaps: Array
 
 
 def idle(space: Space, x: Vector) -> Check:
-    size, zero, no = space.layout.real_size, space.scalar(0), jnp.asarray(False)
-    rows = size if is_complete(space) else _SUBSPACE * (size <= _MOST_STORED)
-    store = stacks.zeros(vectors.widened(x), rows), jnp.zeros(rows, space.dtype)
-    counts = count(0), count(NONE), count(0)
-    searches = probes.begin(zero), newton.begin(zero, no)
-    return Check(count(IDLE), *store, *counts, *searches, zero, zero, count(0), no, no)
+    zero = space.scalar(0)
+    descent = newton.begin(zero, jnp.asarray(True))
+    return Check(
+        count(IDLE), noise.Noise(zero, zero), basis.empty(space, x), descent, count(0), count(0)
+    )
 
 
-def advance(
-    geometry: Euclidean,
-    old: Check,
-    progress: Progress,
-    at: Point,
-    trial: Point,
-    asked: Vector,
-    nfev: Array,
-    may_move: Array,
-) -> Reply:
-    """Take in the `trial` at the step `asked` for, and choose the next."""
-    space, complete, eps = geometry.space, is_complete(geometry.space), geometry.space.eps
+def advance(old: Check, told: Question) -> Reply:
+    space, at, progress = told.geometry.space, told.at, told.progress
     starting, refreshing, nudging, probing, stepping = (old.stage == n for n in range(5))
-    free, finite = geometry.free(at.x, at.gradient), trial.finite & ~starting
-    g, s = vectors.masked(free, at.gradient), vectors.between(at.x, trial.x)
-    y = vectors.masked(
-        free, vectors.between(at.gradient, choose(finite, trial.gradient, at.gradient))
-    )
-    slopes, overlaps = (stacks.project(old.basis, v, space.dtype) for v in (g, y))
-    shares = overlaps * old.inverse
-    rise = jnp.where(finite, trial.value, at.value) - at.value
-    sizes = rise, space.dot(g, s), space.dot(s, y), jnp.sum(shares * overlaps)
-    finite &= jnp.isfinite(sizes[1]) & jnp.isfinite(sizes[2]) & jnp.isfinite(sizes[3])
-    typical = jnp.maximum(at.x_size, progress.start_x)
-    typical = jnp.where(typical > 0, typical, 1)
-    reach, blocked = space.largest(s) / typical, geometry.blocks(trial.x, s, asked)
-    probe = probes.Probe(finite, *(jnp.where(finite, size, 0) for size in sizes), reach, blocked)
+    read, complete = _read(old, told), basis.is_complete(space)
+    probe, stalled = read.probe, progress.stall != Status.RUNNING.value
 
-    # 1. The nudge gives the noise, and for a large problem says if the gradient is only rounding.
-    rounding = jnp.where(nudging, jnp.abs(probe.bend) / candidates.NUDGE_ULPS**2, old.rounding)
-    least = jnp.maximum(space.value_eps * jnp.abs(at.value), 1 / (eps * space.huge))
-    measured = jnp.maximum(jnp.maximum(least, old.noise), jnp.maximum(rounding, probe.noise))
-    noise = jnp.where(nudging, measured, old.noise)
-    # Probes aim midway between the noise and the value, or well clear of rounding if that is zero.
-    scale = jnp.maximum(jnp.abs(at.value), jnp.maximum(rounding, least) * min(1 / eps, 1e6))
-    target = noise * jnp.maximum(root(divide(scale, noise)), 4)
-    stalled, floor = progress.stall != Status.RUNNING.value, space.largest(y)
-    premature = (
-        nudging & (not complete) & ~stalled & ~_is_rounding(space, progress, at, g, y, floor)
-    )
+    # 1. The nudge gives the noise. In a large problem it shows if the method still has work to do.
+    heard = choose(nudging, noise.measured(space, at, probe, old.noise.value), old.noise)
+    levels = noise.levels(space, heard, at, progress)
+    overall, entrywise = noise.is_rounding(space, progress, at, read.g, read.y)
+    premature = nudging & ~overall & ~stalled & (not complete)
+    in_doubt = ~(overall & entrywise) | (levels.fall == 0)
+    budget = jnp.where(in_doubt, basis.SUBSPACE, told.nfev // _EVALUATIONS_PER_DIRECTION)
+    budget = jnp.where(nudging, budget, old.budget)
 
     # 2. Each probe either ends its direction, or is made conjugate and resized.
-    radial, fall = old.candidate == RADIAL, progress.start_value - at.value
-    aim = jnp.where(radial, jnp.maximum(target, eps * fall), target)
-    sizing, found = probes.judge(old.sizing, probe, noise, aim, eps)
-    vanishing = (at.x_size < eps**0.125 * progress.start_x) & (at.x_size > 0)
-    lower = probing & (found.lower | (radial & vanishing & (probe.rise < -4 * noise)))
-    climbs = complete & radial & ~old.sizing.turned & (~finite | (probe.rise > aim / 100))
-    stored = probing & ~lower & found.curved & ~(radial & complete)
-    ended = probing & ~lower & (found.curved | found.flat | climbs)
-    rank, tried = old.rank + count(stored), old.tried + count(ended)
-    singular = old.singular | (ended & found.flat & ~radial)
-    runs_away = old.runs_away | (ended & found.runs_away)
-    shares = jnp.where(probing & finite & (found.conjugate | stored), shares, 0)
-    own_slope = probe.slope - jnp.sum(shares * slopes)
-    newtons = jnp.where(stored, -divide(own_slope, probe.own), 0)
-    left = old.descent.left - newtons * own_slope / 2
-
-    if complete:
-        candidate = candidates.next_coordinate(at.x, free, old.candidate)
-        missing = singular & (rank < len(old.inverse)) & (stored | (old.candidate != RANDOM))
-        candidate = jnp.where(old.candidate == RANDOM, NONE, candidate)
-        candidate = jnp.where((candidate == NONE) & missing, RANDOM, candidate)
-    else:
-        budget = jnp.where(stalled | (fall == 0), _SUBSPACE, nfev // _EVALUATIONS_PER_DIRECTION)
-        done = tried >= jnp.minimum(budget, _SUBSPACE)
-        done |= (len(old.inverse) == 0) & (left > newton.NOISES * noise)
-        first = jnp.where(at.gradient_size > 0, GRADIENT, RANDOM)
-        candidate = first_match((done, NONE), (radial, first), (stored, KRYLOV), otherwise=NONE)
-    candidate = jnp.where(radial & runs_away, NONE, candidate)
-    begun = (starting & ~at.stale) | refreshing
-    candidate = count(
-        first_match((begun, NUDGE), (nudging, RADIAL), (ended, candidate), otherwise=old.candidate)
+    sizing, found = _judged(old.basis, told, probe, levels, probing)
+    shares = jnp.where(found.conjugate | found.curved, read.overlaps * old.basis.inverse, 0)
+    own_slope = probe.slope - jnp.sum(shares * read.slopes)
+    newtons = jnp.where(found.curved, -divide(own_slope, probe.own), 0)
+    left, ended = old.descent.left - newtons * own_slope / 2, found.curved | found.flat
+    new = basis.extended(old.basis, found, read.s, read.y, shares, probe.own)
+    worth = left > (levels.floor if complete else newton.NOISES * levels.noise)
+    candidate = basis.next_candidate(new, at.x, read.free, found.curved, budget)
+    candidate = jnp.where(worth & (len(new.inverse) == 0), NONE, candidate)
+    built, begun = ended & (candidate == NONE), (starting & ~at.stale) | refreshing
+    candidate = count(first_match((nudging, RADIAL), (ended, candidate), otherwise=new.candidate))
+    new = new._replace(
+        candidate=candidate, sizing=choose(probing & ~ended, sizing, probes.begin(0 * left))
     )
-    built = ended & (candidate == NONE)
 
-    # 3. Newton's step is tried, shortened or followed by another.
-    new_slopes = slopes + overlaps
-    left_there = jnp.sum(new_slopes * (new_slopes * old.inverse)) / 2
-    # Tuned on the noisy tests. A value that is itself only rounding has all of it for noise.
-    credible = jnp.maximum(1e-3 * jnp.abs(at.value) + 1e-4 * fall, least)
-    credible += jnp.where(jnp.abs(at.value) <= 1e3 * rounding, 1e2 * rounding, 0)
-    levels = newton.Levels(noise, target, jnp.maximum(rounding, eps * least) / 16, credible, fall)
-    line = choose(lower, newton.begin(left, jnp.asarray(False)), old.descent)
-    line, turn = newton.advance(
-        line, probe, left_there if complete else None, levels, lower, may_move
+    # 3. Newton's step is tried, and then shortened, extended or followed by another.
+    slopes_there, on_line, aimed = (
+        read.slopes + read.overlaps,
+        stepping | found.lower,
+        built & worth,
     )
-    on_line = stepping | lower
-    descent = choose(on_line, line, newton.begin(left, jnp.asarray(True)))
-    worth = left > (levels.floor if complete else newton.NOISES * noise)
-    aimed = built & worth & ~(radial & runs_away)
-
-    endless = on_line & turn.adopt & (space.largest(s) >= space.huge**0.5 / 16)
-    endless &= falls_without_limit(geometry, progress, trial, probe.end_slope)
-    finished = (on_line & (turn.finished | endless)) | (built & ~aimed)
-    ending, level = _ending(space, old, descent, levels, at, runs_away)
+    left_there = (
+        jnp.sum(slopes_there * (slopes_there * old.basis.inverse)) / 2 if complete else None
+    )
+    descent = choose(
+        found.lower, newton.begin(left, jnp.asarray(False)), old.descent._replace(left=left)
+    )
+    stepped, move = newton.advance(descent, probe, left_there, levels, found.lower, told.may_move)
+    descent, moved = choose(on_line, stepped, descent), on_line & move.adopt
+    endless = moved & (space.largest(read.s) >= space.huge**0.5 / 16)
+    endless &= falls_without_limit(told.geometry, progress, told.trial, probe.end_slope)
+    finished = (on_line & (move.finished | endless)) | (built & ~aimed)
+    ending = _ending(space, old.retries, descent, levels, at, new.runs_away)
     ending = count(
         first_match(
             (premature, UNSURE), (~finished, UNFINISHED), (endless, ENDLESS), otherwise=ending
         )
     )
 
-    # The next probe is a multiple of s, a combination of the basis, or a new candidate.
+    # 4. The next probe is a multiple of s and a combination of the basis, or a new candidate.
+    uphill = ~sizing.turned & (own_slope * found.factor > levels.target)
+    resized = jnp.where(uphill, -found.factor, found.factor)
+    of_s = first_match((on_line, move.factor), (aimed, newtons), (probing, resized), otherwise=0.0)
+    to_newton = first_match(
+        (on_line & move.chord, slopes_there), (aimed, read.slopes), otherwise=0.0
+    )
+    weights = to_newton * old.basis.inverse + of_s * jnp.where(on_line, 0, shares)
+    onward = vectors.subtract(vectors.scale(of_s, read.s), stacks.combine(weights, new.steps))
     fresh = begun | nudging | (ended & ~built)
-    chord = on_line & turn.chord
-    sign = jnp.where(~sizing.turned & (own_slope * found.factor > target), -1, 1).astype(
-        space.dtype
-    )
-    of_s = first_match(
-        (on_line, turn.factor),
-        (aimed, newtons),
-        (probing & ~ended, sign * found.factor),
-        otherwise=0.0,
-    )
-    weights = first_match(
-        (chord, new_slopes * old.inverse), (aimed, slopes * old.inverse), otherwise=0.0
-    )
-    weights = weights + of_s * jnp.where(on_line, 0, shares)
-    onward = vectors.subtract(vectors.scale(of_s, s), stacks.combine(weights, old.basis))
-    conjugate = vectors.subtract(s, stacks.combine(shares, old.basis))
-    new, units = candidates.direction(space, at, typical, candidate, tried, y, complete)
-    new = vectors.masked(free, new)
-    if not complete:
-        along = jnp.where((candidate == KRYLOV) & stored, divide(space.dot(new, y), probe.bend), 0)
-        new = vectors.subtract(new, vectors.scale(along, s))
-    relative = 1 if complete else space.largest([a / b for a, b in zip(new, units, strict=True)])
-    length = power_of_two(divide(eps**0.25, space.scalar(relative), 1))
-    step = first_match(
-        (starting & at.stale, 0.0),
-        (~fresh | (candidate == NUDGE), 1.0),
-        ((candidate == RADIAL) & vanishing, -1.0),
-        otherwise=jnp.where(space.dot(g, new) > 0, -length, length),
-    )
+    first, length = _first_probe(new, told, read)
+    step = space.scalar(first_match((starting & at.stale, 0.0), (fresh, length), otherwise=1.0))
 
-    over = ending != UNFINISHED
-    stage = first_match(
-        (over, IDLE),
-        (begun, NUDGING),
-        (starting, REFRESHING),
-        (on_line | aimed, STEPPING),
-        otherwise=PROBING,
-    )
-    slot = (jnp.arange(len(old.inverse), dtype=rank.dtype) == old.rank) & stored
-    retried = (ending == AGAIN) & ~descent.far(levels)
+    over, retried = ending != UNFINISHED, (ending == AGAIN) & ~descent.far(levels)
+    stages = (over, IDLE), (begun, NUDGING), (starting, REFRESHING), (on_line | aimed, STEPPING)
+    met = jnp.where(retried | (ending == MINIMUM), jnp.maximum(levels.noise, descent.noise), 0)
     check = Check(
-        stage=count(stage),
-        basis=stacks.replaced(old.basis, conjugate, slot),
-        inverse=jnp.where(over, 0, jnp.where(slot, divide(1, probe.own), old.inverse)),
-        rank=jnp.where(over, 0, rank),
-        candidate=candidate,
-        tried=jnp.where(over, 0, tried),
-        sizing=choose(fresh, probes.begin(space.scalar(0)), sizing),
-        descent=choose(begun, newton.begin(space.scalar(0), jnp.asarray(True)), descent),
-        rounding=rounding,
-        noise=jnp.where(over, jnp.where(retried | (ending == MINIMUM), level, 0), noise),
+        stage=count(first_match(*stages, otherwise=PROBING)),
+        noise=heard._replace(value=jnp.where(over, met, heard.value)),
+        basis=basis.emptied(space, new, over),
+        descent=choose(over, newton.begin(0 * left, jnp.asarray(True)), descent),
+        budget=budget,
         retries=jnp.where(over, jnp.where(retried, old.retries + 1, 0), old.retries),
-        singular=singular & ~over,
-        runs_away=runs_away & ~over,
     )
-    moved = on_line & turn.adopt
-    below = jnp.minimum(jnp.where(premature, floor, space.huge), at.gradient_size / 2)
-    return Reply(
-        check,
-        moved | (refreshing & finite),
-        moved,
-        choose(fresh, new, onward),
-        space.scalar(step),
-        ending,
-        below,
+    below = jnp.minimum(
+        jnp.where(premature, space.largest(read.y), space.huge), at.gradient_size / 2
     )
+    adopt = moved | (refreshing & probe.finite)
+    return Reply(check, adopt, moved, choose(fresh, first, onward), step, ending, below)
 
 
-def _is_rounding(
-    space: Space, progress: Progress, at: Point, g: Vector, y: Vector, floor: Array
-) -> Array:
-    """Whether the gradient g is no larger than the change y that a nudge made in it."""
+def _read(old: Check, told: Question) -> _Reading:
+    geometry, _, at, trial, asked, *_ = told
+    space, free = geometry.space, geometry.free(at.x, at.gradient)
+    finite = trial.finite & (old.stage != IDLE)
+    value, gradient = choose(finite, (trial.value, trial.gradient), (at.value, at.gradient))
+    g, y = (vectors.masked(free, v) for v in (at.gradient, vectors.subtract(gradient, at.gradient)))
+    s = vectors.between(at.x, trial.x)
+    slopes, overlaps = (stacks.project(old.basis.steps, v, space.dtype) for v in (g, y))
+    slopes, overlaps = (jnp.where(old.basis.inverse > 0, v, 0) for v in (slopes, overlaps))
+    sizes = (
+        value - at.value,
+        space.dot(g, s),
+        space.dot(s, y),
+        jnp.sum(overlaps * (overlaps * old.basis.inverse)),
+    )
+    for size in sizes:
+        finite &= jnp.isfinite(size)
+    rise, slope, bend, shared = (jnp.where(finite, size, 0) for size in sizes)
+    reach, blocked = space.largest(s) / told.typical, geometry.blocks(trial.x, s, asked)
+    probe = probes.Probe(finite, rise, slope, bend, shared, reach, blocked)
+    return _Reading(probe, free, g, s, y, slopes, jnp.where(finite, overlaps, 0))
 
-    def weighted(v: Vector) -> Array:
-        # Weighting by x makes the comparison blind to the units of each variable.
-        products = vectors.multiply(v, vectors.widened(at.x))
-        return vectors.total((jnp.sum(jnp.abs(block)) for block in products), space.dtype)
 
-    # Tuned on CUTEst in float32: a value that still falls asks for much more.
-    begun_here, flat = progress.start_value == at.value, progress.flat >= FLAT_SEARCHES
-    margin = space.scalar(first_match((begun_here, 4.0), (flat, 1.0), otherwise=0.01))
-    return (at.gradient_size <= margin * floor) & (weighted(g) <= margin * weighted(y))
+def _judged(
+    old: basis.Basis, told: Question, probe: probes.Probe, levels: noise.Levels, probing: Array
+) -> tuple[probes.Sizing, probes.Finding]:
+    """`probes.judge`, and what is particular to the direction of x itself."""
+    eps, radial = told.geometry.space.eps, old.candidate == RADIAL
+    # A value that levels off at zero has no noise to end its fall. The whole fall sets the scale.
+    aim = jnp.where(radial, jnp.maximum(levels.target, eps * levels.fall), levels.target)
+    sizing, found = probes.judge(old.sizing, probe, levels.noise, aim, eps)
+    at_origin = radial & told.vanishing & (probe.rise < -4 * levels.noise)
+    if old.changes is None:
+        # The coordinates will span it, so it only has to show whether the value levels off.
+        climbs = ~old.sizing.turned & (~probe.finite | (jnp.abs(probe.rise) > aim / 100))
+        climbs &= ~(probe.finite & (probe.slope / 4 < probe.end_slope) & (probe.end_slope <= 0))
+        ends = found._replace(
+            curved=False, lower=False, flat=found.curved | found.lower | found.flat | climbs
+        )
+        found = choose(radial, ends, found)
+    curved, flat = (probing & flag & ~at_origin for flag in (found.curved, found.flat))
+    lower, runs_away = probing & (found.lower | at_origin), probing & found.runs_away
+    return sizing, found._replace(curved=curved, lower=lower, flat=flat, runs_away=runs_away)
+
+
+def _first_probe(new: basis.Basis, told: Question, read: _Reading) -> tuple[Vector, Array]:
+    """The candidate's direction, and a power of two that makes it a short step downhill."""
+    space, which, complete = told.geometry.space, new.candidate, new.changes is None
+    sizes = candidates.sizes(space, told.at, told.typical)
+    krylov = None if complete else basis.krylov(space, new, read.g, read.y)
+    d = vectors.masked(read.free, candidates.direction(told.at, sizes, which, new.tried, krylov))
+    relative = space.scalar(1) if complete else space.largest(list(map(jnp.divide, d, sizes)))
+    length = power_of_two(divide(space.eps**0.25, relative, 1))
+    return d, first_match(
+        (which == NUDGE, 1.0),
+        ((which == RADIAL) & told.vanishing, -1.0),
+        ((which == RADIAL) & complete, 1.0),
+        otherwise=jnp.where(space.dot(read.g, d) > 0, -length, length),
+    )
 
 
 def _ending(
     space: Space,
-    check: Check,
+    retries: Array,
     descent: newton.Descent,
-    levels: newton.Levels,
+    levels: noise.Levels,
     at: Point,
     runs_away: Array,
-) -> tuple[Array, Array]:
-    """How a finished check ends, and the noise that it met."""
-    level, value = jnp.maximum(levels.noise, descent.noise), jnp.abs(at.value)
-    # Over a step a wrong gradient looks like noise too, so more is believed of a nudge.
-    allowed = levels.credible * jnp.where((level <= 4 * levels.noise) & (check.retries == 0), 10, 1)
-    credible = level <= allowed + 4 * space.value_eps * value
-    rounded = levels.noise <= 4 * space.value_eps * value
-    settled = credible & (
-        descent.left
-        <= jnp.minimum(newton.NOISES * level, jnp.where(rounded, levels.credible, allowed))
-    )
-    ending = first_match(
-        (descent.far(levels), jnp.where(descent.trusted & is_complete(space), AGAIN, ONWARD)),
-        ((descent.noise > levels.target / 10) & (check.retries < 2) & credible, AGAIN),
+) -> Array:
+    """How a check ends once it has no step left to try."""
+    met, ulps = jnp.maximum(levels.noise, descent.noise), 4 * space.value_eps * jnp.abs(at.value)
+    # Over a step a wrong gradient looks like noise too, so ten times more is believed of a nudge.
+    by_nudge = (met <= 4 * levels.noise) & (retries == 0) & (levels.noise > ulps)
+    doubt = jnp.where(by_nudge, 10 * levels.credible, levels.credible)
+    credible, trusted = met <= doubt + ulps, descent.modelled & descent.trusted
+    return first_match(
+        (descent.far(levels), jnp.where(trusted & basis.is_complete(space), AGAIN, ONWARD)),
+        ((descent.noise > levels.target / 10) & (retries < 2) & credible, AGAIN),
         (runs_away, RUNAWAY),
-        (settled, MINIMUM),
+        # A fall in a few directions hints at more in the others.
+        ((descent.gained > newton.NOISES * met) & (not basis.is_complete(space)), ONWARD),
+        (credible & (descent.left <= jnp.minimum(newton.NOISES * met, doubt)), MINIMUM),
         otherwise=UNSURE,
     )
-    return ending, level

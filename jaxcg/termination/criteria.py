@@ -111,9 +111,15 @@ class Termination:
         at, stopped = outcome.after, outcome.status != Status.RUNNING.value
         stalled, probed = progress.stall != Status.RUNNING.value, outcome.was(PROBE)
         second_chance = self.checks & (self.allows_noise | jnp.asarray(self.to_rounding))
-        wanted = (wanted | probed | (stalled & second_chance)) & ~outcome.failed
-        solved &= ~probed
-        broken = (outcome.was(REFRESH) | outcome.was(SETTLE)) & ~outcome.trial.finite
+        wanted = (wanted | probed | (stalled & second_chance)) & ~(
+            outcome.failed | outcome.retreated
+        )
+        solved &= ~probed & ~outcome.retreated
+        broken = (
+            (outcome.was(REFRESH) | outcome.was(SETTLE))
+            & ~outcome.trial.finite
+            & ~outcome.retreated
+        )
         endless = outcome.endless | (outcome.moved & (at.value < -(self.space.huge**0.9)))
         steepest = outcome.step * jnp.minimum(*outcome.slopes)
         status = first_match(
@@ -136,7 +142,7 @@ class Termination:
         phase = first_match(
             # A search from a stale point may have failed through no fault of its own.
             (outcome.failed, count(jnp.where(outcome.before.stale, REFRESH, SETTLE))),
-            (stopped, outcome.phase),
+            (stopped | outcome.retreated, outcome.phase),
             (at.stale & (solved | (stalled & ~wanted)), REFRESH),
             (wanted, CHECK),
             otherwise=SEARCH,
@@ -165,11 +171,14 @@ class Termination:
         )
         phase = first_match((onward, REFRESH), (ending == check.UNFINISHED, PROBE), otherwise=CHECK)
         # Derived: a sum of a million terms is rounded by about a thousand units in its last place.
-        rounding = jnp.maximum(space.value_eps * (jnp.abs(at.value) + jnp.abs(progress.start_value)), reply.check.rounding)
+        rounding = jnp.maximum(
+            space.value_eps * (jnp.abs(at.value) + jnp.abs(progress.start_value)),
+            reply.check.noise.rounding,
+        )
         noisy = (
             minimum
             & self.to_rounding
-            & (reply.check.noise > 1e3 * rounding + 1 / space.eps / space.huge)
+            & (reply.check.noise.value > 1e3 * rounding + 1 / space.eps / space.huge)
         )
         fresh = self.init(at)._replace(start_value=progress.start_value, start_x=progress.start_x)
         fresh = fresh._replace(peak=progress.peak, marks=progress.marks)

@@ -5,35 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.numerics.scalars import count, divide, first_match, root
+from jaxcg.numerics.scalars import count, divide, first_match
+from jaxcg.termination.noise import Levels
 from jaxcg.termination.probes import Probe
 
 # These are tuned on the ordinary fits.
 NOISES = 8
 """A fall of up to this many times the noise is no fall."""
 _MAX_TRIALS = 12
-
-
-class Levels(NamedTuple):
-    """Sizes of a change in the value.
-
-    Attributes:
-        target: The curvature that the probes aimed for, and so the range in which they hold.
-        floor: A fall that no representable step could take.
-        credible: The most noise that a success may rest on.
-        fall: That of the whole solve.
-    """
-
-    noise: Array
-    target: Array
-    floor: Array
-    credible: Array
-    fall: Array
-
-    @property
-    def real(self) -> Array:
-        """A fall that is plainly more than noise."""
-        return self.noise * root(divide(self.target, self.noise))
 
 
 class Descent(NamedTuple):
@@ -109,7 +88,7 @@ def advance(
     shorten = ~adopt & going & (-probe.slope > 2 * NOISES * noise)
     parabola = divide(-probe.slope, 2 * (probe.rise - probe.slope))
     # Extension speeds up, so that any scale is a few trials away.
-    growth = (1 << jnp.minimum(2 * trials, 20)).astype(noise.dtype)
+    growth = (1 << jnp.clip(2 * trials - 8, 2, 20)).astype(noise.dtype)
     cut = jnp.clip(parabola, jnp.where(trials > 2, 0.01, 0.1).astype(noise.dtype), 0.5)
     factor = first_match((extend, growth), (shorten, cut), otherwise=0.0)
     new = new._replace(trusted=old.trusted & ~shorten)

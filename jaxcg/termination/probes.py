@@ -108,57 +108,70 @@ def begin(zero: Array) -> Sizing:
     return Sizing(count(0), zero, zero, zero, no, no, no, no)
 
 
-def judge(old: Sizing, probe: Probe, noise: Array, target: Array, eps: float) -> tuple[Sizing, Finding]:
+def judge(
+    old: Sizing, probe: Probe, noise: Array, target: Array, eps: float
+) -> tuple[Sizing, Finding]:
     """`target` is the curvature to aim for, and `noise` that of the value at x."""
-    rise, own, slope, trials = probe.rise, probe.own, jnp.abs(probe.slope), old.trials + 1
-    cancelled = jnp.maximum(old.cancelled, probe.shared)
+    rise, own, slope, end = probe.rise, probe.own, jnp.abs(probe.slope), probe.end_slope
+    cancelled, trials = jnp.maximum(old.cancelled, probe.shared), old.trials + 1
     # Along a valley, large terms cancel in the objective, and its noise grows with them.
     blur = noise * root(eps * divide(cancelled, noise)) + eps**2 * cancelled
     aim = jnp.maximum(target, 100 * blur)
     seen = jnp.abs(rise) >= jnp.maximum(target / 100, 2 * (noise + blur))
     pure = probe.shared <= eps**-0.125 * jnp.abs(own)
-    size, misfit = jnp.maximum(jnp.abs(probe.bend), rise), jnp.abs(rise - probe.slope - probe.bend / 2)
-    large = size > aim * jnp.where(pure, _WINDOW, _WINDOW**2).astype(aim.dtype)
+    misfit, size = (
+        jnp.abs(rise - probe.slope - probe.bend / 2),
+        jnp.maximum(jnp.abs(probe.bend), rise),
+    )
+    large = (size > aim * _WINDOW**2) | (pure & (size > aim * _WINDOW))
     too_long = ~probe.finite | (seen & ((large & (misfit > size / 100)) | ~probe.accounted_for))
     # Far beyond the size of x the noise is unknown, so two probes in a row must fit a parabola.
     far, fits = probe.reach > _NEAR, seen & (misfit < jnp.abs(rise) / 20)
     believed = seen & (~far | (fits & old.fits))
-    faded = ~too_long & (probe.slope < 0) & (jnp.abs(probe.end_slope) <= slope / _STRIDE) & (-rise < slope / 10)
-    # Conjugation makes a new direction, of which the old bracket says nothing.
-    long = jnp.where(pure | too_long | (probe.shared < aim / _WINDOW), old.long, 0)
+    # On a tail, the slope dies away without turning, sooner than on a parabola.
+    easing = ~too_long & (probe.slope < 0) & (end < slope / _STRIDE) & (misfit > -rise / 5)
+    faded = easing & (end > -slope / _STRIDE) & (-rise < slope / 10)
+    level = faded | (~seen & (jnp.abs(end) <= slope / _STRIDE))
 
-    last, level = trials >= _MAX_TRIALS, faded | (~seen & (jnp.abs(probe.end_slope) <= slope / _STRIDE))
-    curved = pure & believed & (own >= aim / _WINDOW) & (~too_long | last) & ~faded
-    lower = (too_long & ~far) | (pure & (own < -aim / _WINDOW)) | (-rise > aim * _STRIDE**2) | last
-    lower = (lower | (faded & (-rise > aim))) & believed & (rise < 0) & probe.accounted_for & ~curved
+    last, concave = trials >= _MAX_TRIALS, pure & (own < -aim / _WINDOW)
+    curved = pure & believed & (own >= aim / _WINDOW) & (~too_long | last) & ~easing
+    no_parabola = (
+        (too_long & ~far) | concave | last | (-rise > jnp.where(faded, aim, aim * _STRIDE**2))
+    )
+    lower = believed & (rise < 0) & probe.accounted_for & no_parabola & ~curved
+    hidden = jnp.where(seen, far & pure & ~fits, (blur > 100 * target) | (far & (slope > aim)))
     spent = ~too_long & (probe.blocked | (level & (probe.reach >= _STRIDE)))
-    lost = ~too_long & ~level & jnp.where(seen, far & ~fits & pure, (blur > 100 * target) | (far & (slope > aim)))
-    ended = curved | lower | last | lost | (spent & old.turned)
-    turn = spent & ~ended
+    fell_and_levelled = spent & faded & (rise < -4 * noise) & ~probe.blocked
+    ended = curved | lower | last | fell_and_levelled | (spent & old.turned) | (probe.reach == 0)
+    ended |= hidden & ~too_long & ~level
+    turn, flat_side = spent & ~ended, spent & ~ended & ~probe.blocked
 
     # Lengthen by the curvature if there is one, and at most until the slope should show.
-    most = jnp.minimum(jnp.where(level, _STRIDE, divide(aim, slope)), divide(_STRIDE, probe.reach, 1))
-    fitted = jnp.where(level, _STRIDE, root(divide(aim, jnp.abs(own), _STRIDE**6)))
-    fitted = jnp.clip(fitted, 1 / _STRIDE, jnp.clip(most, _STRIDE, _STRIDE**3))
-    fitted = jnp.where(pure, jnp.maximum(fitted, 2), fitted)
-    shorter = jnp.clip(root(divide(aim, size)), 1 / _STRIDE, 1 / 3)
-    factor = first_match(
-        (turn, 1.0),
-        (too_long, jnp.maximum(shorter, root(old.short))),
-        otherwise=jnp.minimum(fitted, divide(1, root(long), _STRIDE**3)),
+    most = jnp.minimum(divide(aim, slope), divide(_STRIDE, probe.reach))
+    longer = first_match(
+        (level, _STRIDE), (easing, _WINDOW), otherwise=root(divide(aim, jnp.abs(own), _STRIDE**6))
     )
-    flat_side = turn & ~probe.blocked
+    longer = jnp.clip(longer, 1 / _STRIDE, jnp.clip(most, _STRIDE, _STRIDE**3))
+    # Conjugation makes a new direction, of which the old bracket says nothing.
+    long = jnp.where(pure | too_long | (probe.shared < aim / _WINDOW), old.long, 0)
+    longer = jnp.minimum(
+        jnp.where(pure, jnp.maximum(longer, 2), longer), divide(1, root(long), _STRIDE**3)
+    )
+    shorter = jnp.maximum(jnp.clip(root(divide(aim, size)), 1 / _STRIDE, 1 / 3), root(old.short))
+    factor = first_match((turn, 1.0), (too_long, shorter), otherwise=longer)
     short = jnp.where(too_long, old.short, count(factor > 1).astype(factor.dtype)) / factor
     new = Sizing(
         trials=jnp.where(turn, 0, trials),
-        short=jnp.where(turn, jnp.where(flat_side, divide(1 / _STRIDE, probe.reach), 0), short),
+        short=first_match(
+            (flat_side, divide(1 / _STRIDE, probe.reach)), (turn, 0), otherwise=short
+        ),
         long=jnp.where(turn, 0, jnp.where(too_long, 1, long) * factor),
         cancelled=jnp.where(too_long, old.cancelled, cancelled) * factor**2,
         fits=fits,
         turned=old.turned | turn,
         flat=old.flat | flat_side,
-        fading=old.fading | faded | (old.flat & ~seen & ~far & (probe.end_slope > 0)),
+        fading=old.fading | faded | (old.flat & ~seen & ~far & (end > 0)),
     )
-    runs_away = ended & ~lower & old.flat & new.fading & (curved | (old.long > 0))
-    flat = ended & ~curved & ~lower
+    one_sided = old.flat & new.fading & (curved | (old.long > 0))
+    runs_away, flat = ended & ~lower & (one_sided | fell_and_levelled), ended & ~curved & ~lower
     return new, Finding(curved, lower, flat, runs_away, ~too_long, jnp.where(turn, -1, factor))

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
         opening: Whether it was a search's first trial.
         adopted, moved: Whether it became the iterate, and whether that is at a new x.
         failed, endless: Whether the search gave up, or still fell at the longest step of all.
+        retreated: Whether a start that is not finite on a bound was moved off it.
         walled: Whether the search's bracket ends at a non-finite value.
         step: The length of the move.
         slopes: Those at the iterate and at the trial.
@@ -53,6 +54,7 @@ class Outcome(NamedTuple):
     moved: Array
     failed: Array
     endless: Array
+    retreated: Array
     walled: Array
     step: Array
     slopes: tuple[Array, Array]

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.pytrees import pytree
-from jaxcg.termination.check import is_complete
+from jaxcg.termination.basis import is_complete
 from jaxcg.termination.gradient_norm import Test
 from jaxcg.termination.progress import FLAT_SEARCHES, SETTLE, Outcome, Progress, is_small
 

@@ -1,0 +1,95 @@
+"""The noise of the objective, measured by a nudge of x, and the sizes that follow from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.geometry.euclidean import Point
+from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import divide, first_match, root
+from jaxcg.numerics.space import Space
+from jaxcg.numerics.vectors import Vector
+from jaxcg.termination.probes import Probe
+from jaxcg.termination.progress import FLAT_SEARCHES, Progress
+
+NUDGE_ULPS = 4
+"""A nudge moves each entry of x by up to this many units in its last place."""
+
+
+class Noise(NamedTuple):
+    """The noise of the value, and the part of it that comes of rounding x."""
+
+    value: Array
+    rounding: Array
+
+
+class Levels(NamedTuple):
+    """Sizes of a change in the value.
+
+    Attributes:
+        target: The curvature that probes aim for, and so the range in which they hold.
+        floor: A fall that no representable step could take.
+        credible: The most that a success may leave in doubt.
+        fall: That of the whole solve.
+    """
+
+    noise: Array
+    target: Array
+    floor: Array
+    credible: Array
+    fall: Array
+
+    @property
+    def real(self) -> Array:
+        """A fall that is plainly more than noise."""
+        return self.noise * root(divide(self.target, self.noise))
+
+
+def measured(space: Space, at: Point, nudge: Probe, known: Array) -> Noise:
+    """`known` is any noise that longer steps have shown."""
+    rounding = jnp.abs(nudge.bend) / NUDGE_ULPS**2
+    value = jnp.maximum(
+        jnp.maximum(_last_place(space, at), known), jnp.maximum(rounding, nudge.noise)
+    )
+    return Noise(value, rounding)
+
+
+def levels(space: Space, noise: Noise, at: Point, progress: Progress) -> Levels:
+    """The constants are tuned on the ordinary fits and on noisy objectives."""
+    value, least, fall = jnp.abs(at.value), _last_place(space, at), progress.start_value - at.value
+    # Probes aim midway between the noise and the value, or well clear of rounding if that is zero.
+    scale = jnp.maximum(value, jnp.maximum(noise.rounding, least) * min(1 / space.eps, 1e6))
+    target = noise.value * jnp.maximum(root(divide(scale, noise.value)), 4)
+    # A value that is itself only rounding is all noise, and yet a minimum.
+    credible = jnp.maximum(1e-3 * value + 1e-4 * fall, least)
+    credible += jnp.where(value <= 1e3 * noise.rounding, 1e2 * noise.rounding, 0)
+    floor = jnp.maximum(noise.rounding, space.eps * least) / NUDGE_ULPS**2
+    return Levels(noise.value, target, floor, credible, fall)
+
+
+def is_rounding(
+    space: Space, progress: Progress, at: Point, g: Vector, y: Vector
+) -> tuple[Array, Array]:
+    """Whether the gradient g is within the change y that a nudge made: overall, and in each entry."""
+
+    def weighted(v: Vector) -> Array:
+        # Weighting by x makes the comparison blind to the units of each variable.
+        products = vectors.multiply(v, vectors.widened(at.x))
+        return vectors.total((jnp.sum(jnp.abs(block)) for block in products), space.dtype)
+
+    # Tuned on CUTEst in float32: a value that still falls asks for much more.
+    begun_here, flat = progress.start_value == at.value, progress.flat >= FLAT_SEARCHES
+    margin = space.scalar(first_match((begun_here, 4.0), (flat, 1.0), otherwise=0.01))
+    overall = (at.gradient_size <= margin * space.largest(y)) & (
+        weighted(g) <= margin * weighted(y)
+    )
+    # Derived: of n ratios of two like noises, one exceeds 30 n about once in fifty checks.
+    excess = [
+        jnp.abs(a) / (30.0 * space.layout.size) > jnp.abs(b) for a, b in zip(g, y, strict=True)
+    ]
+    return overall, ~vectors.any_set(excess)
+
+
+def _last_place(space: Space, at: Point) -> Array:
+    return jnp.maximum(space.value_eps * jnp.abs(at.value), 1 / (space.eps * space.huge))
