@@ -60,7 +60,7 @@ class Euclidean:
         return vectors.filled(vectors.widened(x), jnp.inf)
 
     def interior(self, x: Vector, wanted: Array | bool) -> "Euclidean":
-        """If `wanted`, the geometry of paths from x that stop short of any bound not yet reached."""
+        """If `wanted`, one whose paths from x stop short of any bound not yet reached."""
         return self
 
     def retreat(self, at: Point, wanted: Array) -> tuple[Vector, Array]:

@@ -29,7 +29,7 @@ def _examined(solver: Solver, old: State, due: Array) -> State:
         vectors.scale(old.search.step, old.direction.vector),
         old.nit < termination.maxiter,
     )
-    told = check.Question(geometry, old.progress, old.at, trial, asked, old.nfev, may_move)
+    told = check.Question(geometry, old.progress, old.at, trial, asked, old.nit, old.nfev, may_move)
     reply = check.advance(old.check, told)
     at, nit = choose(due & reply.adopt, trial, old.at), old.nit + count(due & reply.moved)
     progress, status, phase = termination.conclude(old.progress, reply, at, nit, geometry)

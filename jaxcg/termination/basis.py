@@ -18,6 +18,7 @@ from jaxcg.termination.candidates import KRYLOV, NONE, NUDGE, RADIAL, RANDOM
 # The first and last are the sizes at which "auto" changes its method. Beyond the last, memory
 # counts: no step is stored, and each direction is judged alone. The second is tuned on regressions.
 _MOST_COMPLETE, SUBSPACE, _MOST_STORED = 64, 8, 2**15
+_FEW = 16  # Tuned on logistic regressions: up to here, a check costs no more than a solve.
 
 
 class Basis(NamedTuple):
@@ -27,7 +28,7 @@ class Basis(NamedTuple):
         steps, inverse: Conjugate steps, and one over the curvature along each, or zero.
         changes: Their changes of gradient, if the basis is to be incomplete.
         rank, tried: How many directions have been found curved, and how many have been probed.
-        singular, runs_away: Whether one has been flat, and flat on one side alone.
+        singular: Whether any has been flat. The fields after it are likewise those of `Finding`.
     """
 
     steps: Vector
@@ -39,6 +40,13 @@ class Basis(NamedTuple):
     sizing: probes.Sizing
     singular: Array
     runs_away: Array
+    unresolved: Array
+    kinked: Array
+
+
+def has_few(space: Space) -> bool:
+    """Whether a complete basis costs so little that every check should have one."""
+    return space.layout.real_size <= _FEW
 
 
 def is_complete(space: Space) -> bool:
@@ -51,7 +59,7 @@ def empty(space: Space, x: Vector) -> Basis:
     steps, inverse = stacks.zeros(vectors.widened(x), rows), jnp.zeros(rows, space.dtype)
     counts = count(0), count(0), count(NUDGE)
     return Basis(
-        steps, None if complete else steps, inverse, *counts, probes.begin(space.scalar(0)), no, no
+        steps, None if complete else steps, inverse, *counts, probes.begin(space.scalar(0)), no, no, no, no
     )
 
 
@@ -78,18 +86,21 @@ def extended(
         tried=old.tried + count(found.curved | found.flat),
         singular=old.singular | (found.flat & (old.candidate != RADIAL)),
         runs_away=old.runs_away | found.runs_away,
+        unresolved=old.unresolved | (found.flat & found.unresolved & (old.candidate != RADIAL)),
+        kinked=old.kinked | (found.curved & found.kinked),
     )
 
 
 def next_candidate(
     basis: Basis, like: Vector, free: Vector | None, curved: Array, budget: Array
 ) -> Array:
-    """What follows the direction just ended. `budget` is the most for an incomplete basis."""
+    """What follows the direction just ended. With no `budget`, x itself is the only one."""
     last = basis.candidate
     if basis.changes is None:
         following = jnp.where(last == RANDOM, NONE, candidates.next_coordinate(like, free, last))
         missing = basis.singular & (basis.rank < len(basis.inverse)) & (curved | (last != RANDOM))
         following = jnp.where((following == NONE) & missing, RANDOM, following)
+        following = jnp.where(budget > 0, following, NONE)
     else:
         spent = basis.tried >= jnp.minimum(budget, SUBSPACE if len(basis.inverse) else 3)
         following = first_match(

@@ -8,7 +8,9 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import count, first_match
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
-from jaxcg.termination.noise import NUDGE_ULPS
+
+NUDGE_ULPS = 4
+"""A nudge moves each entry of x by up to this many units in its last place."""
 
 # A candidate of zero or more is the coordinate of that number. The others are these.
 NONE = -1

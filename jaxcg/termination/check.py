@@ -16,7 +16,7 @@ from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.termination import basis, candidates, newton, noise, probes
 from jaxcg.termination.candidates import NONE, NUDGE, RADIAL
-from jaxcg.termination.progress import Progress, falls_without_limit
+from jaxcg.termination.progress import Progress, falls_without_limit, is_crawling
 from jaxcg.termination.status import Status
 
 IDLE, REFRESHING, NUDGING, PROBING, STEPPING = range(5)
@@ -24,14 +24,15 @@ IDLE, REFRESHING, NUDGING, PROBING, STEPPING = range(5)
 # How a check ends. `AGAIN` begins another, and `ONWARD` hands back to the method.
 UNFINISHED, AGAIN, ONWARD, UNSURE, MINIMUM, RUNAWAY, ENDLESS = range(7)
 
-_EVALUATIONS_PER_DIRECTION = 30  # Derived: a direction takes up to three, a tenth of these.
+_EVALUATIONS_PER_DIRECTION = 60  # Derived: a direction takes up to three, a twentieth of these.
 
 
 class Check(NamedTuple):
     """A check under way. It is not saved: one that is interrupted starts again.
 
     Attributes:
-        budget: The most directions for an incomplete basis.
+        thorough: Whether to probe as many directions as the basis holds.
+        decisive: Whether finding no fall will show that there is none.
         retries: Checks in a row that met more noise than they had allowed for.
     """
 
@@ -39,7 +40,8 @@ class Check(NamedTuple):
     noise: noise.Noise
     basis: basis.Basis
     descent: newton.Descent
-    budget: Array
+    thorough: Array
+    decisive: Array
     retries: Array
 
 
@@ -51,6 +53,7 @@ class Question(NamedTuple):
     at: Point
     trial: Point
     asked: Vector
+    nit: Array
     nfev: Array
     may_move: Array
 
@@ -98,11 +101,9 @@ class _Reading(NamedTuple):
 
 
 def idle(space: Space, x: Vector) -> Check:
-    zero = space.scalar(0)
-    descent = newton.begin(zero, jnp.asarray(True))
-    return Check(
-        count(IDLE), noise.Noise(zero, zero), basis.empty(space, x), descent, count(0), count(0)
-    )
+    zero, no = space.scalar(0), jnp.asarray(False)
+    parts = noise.Noise(zero, zero), basis.empty(space, x), newton.begin(zero, ~no)
+    return Check(count(IDLE), *parts, no, no, count(0))
 
 
 def advance(old: Check, told: Question) -> Reply:
@@ -114,11 +115,14 @@ def advance(old: Check, told: Question) -> Reply:
     # 1. The nudge gives the noise. In a large problem it shows if the method still has work to do.
     heard = choose(nudging, noise.measured(space, at, probe, old.noise.value), old.noise)
     levels = noise.levels(space, heard, at, progress)
-    overall, entrywise = noise.is_rounding(space, progress, at, read.g, read.y)
-    premature = nudging & ~overall & ~stalled & (not complete)
-    in_doubt = ~(overall & entrywise) | (levels.fall == 0)
-    budget = jnp.where(in_doubt, basis.SUBSPACE, told.nfev // _EVALUATIONS_PER_DIRECTION)
-    budget = jnp.where(nudging, budget, old.budget)
+    overall, entrywise = noise.is_rounding(space, progress, at, read.free, read.g, read.y)
+    insisted = old.thorough | stalled | is_crawling(space, told.nit) | basis.has_few(space)
+    premature = nudging & ~overall & ~insisted
+    in_doubt = ~entrywise | (levels.fall == 0) | old.thorough | basis.has_few(space)
+    thorough = jnp.where(nudging, in_doubt, old.thorough)
+    decisive = jnp.where(nudging, overall | stalled | complete, old.decisive)
+    share = 0 if complete else told.nfev // _EVALUATIONS_PER_DIRECTION
+    budget = jnp.where(thorough, space.layout.real_size if complete else basis.SUBSPACE, share)
 
     # 2. Each probe either ends its direction, or is made conjugate and resized.
     sizing, found = _judged(old.basis, told, probe, levels, probing)
@@ -153,7 +157,8 @@ def advance(old: Check, told: Question) -> Reply:
     endless = moved & (space.largest(read.s) >= space.huge**0.5 / 16)
     endless &= falls_without_limit(told.geometry, progress, told.trial, probe.end_slope)
     finished = (on_line & (move.finished | endless)) | (built & ~aimed)
-    ending = _ending(space, old.retries, descent, levels, at, new.runs_away)
+    ending = _ending(space, old.retries, descent, levels, at, new)
+    ending = jnp.where((ending == MINIMUM) & ~decisive, UNSURE, ending)
     ending = count(
         first_match(
             (premature, UNSURE), (~finished, UNFINISHED), (endless, ENDLESS), otherwise=ending
@@ -181,7 +186,8 @@ def advance(old: Check, told: Question) -> Reply:
         noise=heard._replace(value=jnp.where(over, met, heard.value)),
         basis=basis.emptied(space, new, over),
         descent=choose(over, newton.begin(0 * left, jnp.asarray(True)), descent),
-        budget=budget,
+        thorough=jnp.where(over, ending == AGAIN, thorough),
+        decisive=decisive,
         retries=jnp.where(over, jnp.where(retried, old.retries + 1, 0), old.retries),
     )
     below = jnp.minimum(
@@ -243,7 +249,7 @@ def _first_probe(new: basis.Basis, told: Question, read: _Reading) -> tuple[Vect
     krylov = None if complete else basis.krylov(space, new, read.g, read.y)
     d = vectors.masked(read.free, candidates.direction(told.at, sizes, which, new.tried, krylov))
     relative = space.scalar(1) if complete else space.largest(list(map(jnp.divide, d, sizes)))
-    length = power_of_two(divide(space.eps**0.25, relative, 1))
+    length = power_of_two(divide(space.eps **0.2, relative, 1))
     return d, first_match(
         (which == NUDGE, 1.0),
         ((which == RADIAL) & told.vanishing, -1.0),
@@ -258,7 +264,7 @@ def _ending(
     descent: newton.Descent,
     levels: noise.Levels,
     at: Point,
-    runs_away: Array,
+    found: basis.Basis,
 ) -> Array:
     """How a check ends once it has no step left to try."""
     met, ulps = jnp.maximum(levels.noise, descent.noise), 4 * space.value_eps * jnp.abs(at.value)
@@ -266,12 +272,15 @@ def _ending(
     by_nudge = (met <= 4 * levels.noise) & (retries == 0) & (levels.noise > ulps)
     doubt = jnp.where(by_nudge, 10 * levels.credible, levels.credible)
     credible, trusted = met <= doubt + ulps, descent.modelled & descent.trusted
+    # At a kink, the fall that a parabola promises is a fixed share of the probe, whatever is left.
+    most = jnp.where(found.kinked, 1e-4 * levels.target, doubt)
+    most = jnp.minimum(most, newton.NOISES * met)
     return first_match(
         (descent.far(levels), jnp.where(trusted & basis.is_complete(space), AGAIN, ONWARD)),
         ((descent.noise > levels.target / 10) & (retries < 2) & credible, AGAIN),
-        (runs_away, RUNAWAY),
+        (found.runs_away, RUNAWAY),
         # A fall in a few directions hints at more in the others.
         ((descent.gained > newton.NOISES * met) & (not basis.is_complete(space)), ONWARD),
-        (credible & (descent.left <= jnp.minimum(newton.NOISES * met, doubt)), MINIMUM),
+        (credible & (descent.left <= most) & ~found.unresolved, MINIMUM),
         otherwise=UNSURE,
     )

@@ -10,11 +10,10 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import divide, first_match, root
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
+from jaxcg.termination.basis import is_complete
+from jaxcg.termination.candidates import NUDGE_ULPS
 from jaxcg.termination.probes import Probe
 from jaxcg.termination.progress import FLAT_SEARCHES, Progress
-
-NUDGE_ULPS = 4
-"""A nudge moves each entry of x by up to this many units in its last place."""
 
 
 class Noise(NamedTuple):
@@ -60,7 +59,7 @@ def levels(space: Space, noise: Noise, at: Point, progress: Progress) -> Levels:
     value, least, fall = jnp.abs(at.value), _last_place(space, at), progress.start_value - at.value
     # Probes aim midway between the noise and the value, or well clear of rounding if that is zero.
     scale = jnp.maximum(value, jnp.maximum(noise.rounding, least) * min(1 / space.eps, 1e6))
-    target = noise.value * jnp.maximum(root(divide(scale, noise.value)), 4)
+    target = noise.value * jnp.clip(root(divide(scale, noise.value)), 4, 1e6)
     # A value that is itself only rounding is all noise, and yet a minimum.
     credible = jnp.maximum(1e-3 * value + 1e-4 * fall, least)
     credible += jnp.where(value <= 1e3 * noise.rounding, 1e2 * noise.rounding, 0)
@@ -69,9 +68,9 @@ def levels(space: Space, noise: Noise, at: Point, progress: Progress) -> Levels:
 
 
 def is_rounding(
-    space: Space, progress: Progress, at: Point, g: Vector, y: Vector
+    space: Space, progress: Progress, at: Point, free: Vector | None, g: Vector, y: Vector
 ) -> tuple[Array, Array]:
-    """Whether the gradient g is within the change y that a nudge made: overall, and in each entry."""
+    """Whether the gradient g is within a nudge's change y of it: overall, and in each entry."""
 
     def weighted(v: Vector) -> Array:
         # Weighting by x makes the comparison blind to the units of each variable.
@@ -88,6 +87,10 @@ def is_rounding(
     excess = [
         jnp.abs(a) / (30.0 * space.layout.size) > jnp.abs(b) for a, b in zip(g, y, strict=True)
     ]
+    if is_complete(space):
+        # A variable that the nudge did not reach may be on a plateau or a saddle.
+        unreached = vectors.masked(free, [block == 0 for block in y])
+        excess = [a | (b != 0) for a, b in zip(excess, unreached, strict=True)]
     return overall, ~vectors.any_set(excess)
 
 

@@ -13,6 +13,7 @@ from jaxcg.numerics.scalars import count, divide, first_match, root
 
 # These are tuned on the ordinary fits and on CUTEst in float32.
 _WINDOW = 30  # A curvature within this factor of the aim will do.
+_PURITY = 10  # A probe is conjugate enough if its shared curvature is within this factor of its own.
 _STRIDE = 1e3  # How much longer or shorter to make a probe that gives no hint.
 _NEAR = 10  # Within this many times the size of x, the noise is taken to be that at x.
 _MAX_TRIALS = 16  # For each side of a direction.
@@ -54,7 +55,7 @@ class Probe(NamedTuple):
 
     @property
     def noise(self) -> Array:
-        """How far the rise lies outside the two slopes. It is zero on a convex line, kinked or not."""
+        """How far the rise lies outside the two slopes. On a convex line it is zero."""
         return jnp.maximum(
             jnp.abs(self.rise - self.slope - self.bend / 2) - jnp.abs(self.bend) / 2, 0
         )
@@ -91,6 +92,8 @@ class Finding(NamedTuple):
         lower: It found a lower value where no parabola fits.
         flat: It shows nothing that rounding could not.
         runs_away: The value levels off without end on the downhill side alone.
+        unresolved: It is called flat only because no length would do, as against a wall of NaN.
+        kinked: It is curved, but all at its start.
         conjugate: Whether the next probe should be made conjugate.
         factor: The next probe's length and sign, over this one's.
     """
@@ -99,6 +102,8 @@ class Finding(NamedTuple):
     lower: Array
     flat: Array
     runs_away: Array
+    unresolved: Array
+    kinked: Array
     conjugate: Array
     factor: Array
 
@@ -118,13 +123,13 @@ def judge(
     blur = noise * root(eps * divide(cancelled, noise)) + eps**2 * cancelled
     aim = jnp.maximum(target, 100 * blur)
     seen = jnp.abs(rise) >= jnp.maximum(target / 100, 2 * (noise + blur))
-    pure = probe.shared <= eps**-0.125 * jnp.abs(own)
+    pure = probe.shared <= _PURITY * jnp.abs(own)
     misfit, size = (
         jnp.abs(rise - probe.slope - probe.bend / 2),
         jnp.maximum(jnp.abs(probe.bend), rise),
     )
     large = (size > aim * _WINDOW**2) | (pure & (size > aim * _WINDOW))
-    too_long = ~probe.finite | (seen & ((large & (misfit > size / 100)) | ~probe.accounted_for))
+    too_long = ~probe.finite | (seen & ((large & (misfit > eps**0.25 * size)) | ~probe.accounted_for))
     # Far beyond the size of x the noise is unknown, so two probes in a row must fit a parabola.
     far, fits = probe.reach > _NEAR, seen & (misfit < jnp.abs(rise) / 20)
     believed = seen & (~far | (fits & old.fits))
@@ -174,4 +179,7 @@ def judge(
     )
     one_sided = old.flat & new.fading & (curved | (old.long > 0))
     runs_away, flat = ended & ~lower & (one_sided | fell_and_levelled), ended & ~curved & ~lower
-    return new, Finding(curved, lower, flat, runs_away, ~too_long, jnp.where(turn, -1, factor))
+    unresolved = flat & ~old.turned & (last | ((probe.reach == 0) & (old.long > 0)))
+    kinked = curved & (rise - probe.slope > 0.8 * probe.bend + 2 * (noise + blur))
+    flags = curved, lower, flat, runs_away, unresolved, kinked, ~too_long
+    return new, Finding(*flags, jnp.where(turn, -1, factor))

@@ -6,9 +6,16 @@ from jax.typing import ArrayLike
 
 from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.pytrees import pytree
-from jaxcg.termination.basis import is_complete
+from jaxcg.termination.basis import has_few
 from jaxcg.termination.gradient_norm import Test
-from jaxcg.termination.progress import FLAT_SEARCHES, SETTLE, Outcome, Progress, is_small
+from jaxcg.termination.progress import (
+    FLAT_SEARCHES,
+    SETTLE,
+    Outcome,
+    Progress,
+    is_crawling,
+    is_small,
+)
 
 
 @pytree
@@ -23,15 +30,14 @@ class RoundingLimit(Test):
         fall = -outcome.step * (outcome.slopes[0] + jnp.minimum(outcome.slopes[1], 0)) / 2
         since_check = jnp.minimum(progress.start_value, progress.checked_value) - at.value
         quiet = outcome.moved & (fall <= space.eps**2 * since_check)
-        if is_complete(space):
+        if has_few(space):
             quiet |= outcome.moved & (fall <= space.value_eps * jnp.abs(at.value))
             quiet |= outcome.was(SETTLE)
         else:
             quiet |= (outcome.moved | outcome.was(SETTLE)) & (progress.flat >= FLAT_SEARCHES)
             quiet &= is_small(space, progress, at)
         due = quiet & (at.gradient_size <= progress.check_below)
-        # Derived: CG ends a quadratic in n iterations, and a check costs about 3n gradients.
-        due |= outcome.moved & (outcome.nit % min(10 * space.layout.size + 20, 2**30) == 0)
+        due |= outcome.moved & is_crawling(space, outcome.nit)
         due |= outcome.adopted & (at.gradient_size == 0)
         # A first trial whose gradient dwarfs that at the start: the start may be the answer.
         due |= (
