@@ -1,63 +1,92 @@
-"""Linear conjugate gradients that say when the matrix is not positive definite.
+"""Solves a symmetric system in any units, and says when its matrix is not positive definite."""
 
-`jax.scipy.sparse.linalg.cg` does not report whether it converged.
-"""
-
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import divide, power_of_two
+from jaxcg.jax_support.batching import vary_like
+from jaxcg.numerics import dense, equilibration, linear_cg, vectors
+from jaxcg.numerics.dense import Matrix
+from jaxcg.numerics.scalars import count, power_of_two
+from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
+from jaxcg.numerics.whitening import Verdict, whiten
 
-_MAX_ITERATIONS = 20_000
-
-
-class _Iterate(NamedTuple):
-    x: Vector
-    residual: Vector
-    direction: Vector
-    squared: Array
-    stiffest: Array
-    definite: Array
-    nit: Array
+# Derived: a matrix of so many rows takes 1 MiB in float32.
+_MOST_DENSE = 512
+# Tuned on singular and nearly singular designs in float32. Rounding changes the inverse of a
+# singular matrix by about its own size, and this stays well clear of that.
+_TOLERANCE = 0.1
 
 
-def solve(
-    matrix: Callable[[Vector], Vector], b: Vector, eps: float, dtype: jnp.dtype
-) -> tuple[Vector, Array]:
-    """The solution, and whether it can be trusted. `eps` is the precision of `matrix`."""
-    unit = power_of_two(vectors.largest(b, dtype))
-    b = vectors.scale(1 / unit, b)
-    start = vectors.dot(b, b, dtype)
-    budget = min(200 + 20 * sum(block.size for block in b), _MAX_ITERATIONS)
+class System(NamedTuple):
+    """A matrix that acts on the `free` entries of vectors like `like`, to a precision of `eps`."""
 
-    def unsolved(it: _Iterate) -> Array:
-        return it.squared > (4 * eps) ** 2 * start
+    matrix: Matrix
+    like: Vector
+    free: Vector | None
+    eps: float
+    dtype: jnp.dtype
 
-    def advance(it: _Iterate) -> _Iterate:
-        product = matrix(it.direction)
-        bend = vectors.dot(it.direction, product, dtype)
-        curvature = divide(bend, vectors.dot(it.direction, it.direction, dtype))
-        stiffest, step = jnp.maximum(it.stiffest, curvature), divide(it.squared, bend)
-        residual = vectors.subtract(it.residual, vectors.scale(step, product))
-        squared = vectors.dot(residual, residual, dtype)
-        return _Iterate(
-            x=vectors.add(it.x, vectors.scale(step, it.direction)),
-            residual=residual,
-            direction=vectors.add(residual, vectors.scale(squared / it.squared, it.direction)),
-            squared=squared,
-            stiffest=stiffest,
-            definite=curvature > 8 * eps * stiffest,
-            nit=it.nit + 1,
-        )
+    @property
+    def flat_free(self) -> Array:
+        ones = vectors.masked(self.free, vectors.filled(self.like, 1))
+        return vary_like(dense.flat(ones) > 0, self.like)
 
-    zero = jnp.zeros_like(start)
-    first = _Iterate(vectors.filled(b, 0), b, b, start, zero, zero == 0, jnp.asarray(0))
-    last = lax.while_loop(lambda it: unsolved(it) & it.definite & (it.nit < budget), advance, first)
-    error = vectors.subtract(b, matrix(last.x))
-    accurate = vectors.dot(error, error, dtype) <= eps**0.5 * start
-    return vectors.scale(unit, last.x), last.definite & ~unsolved(last) & accurate
+    def between(self, columns: Array) -> Array:
+        return dense.between(self.matrix, self.like, columns)
+
+    def whitened(self, tolerance: float) -> tuple[Array, Array]:
+        return whiten(self.between, self.flat_free, self.dtype, self.eps, tolerance)
+
+
+def solve(system: System, b: Vector, preconditioner: Matrix | None) -> tuple[Vector, Array]:
+    """The solution, and whether it can be trusted. Only a large system needs the preconditioner."""
+    b = vectors.masked(system.free, b)
+    if sum(block.size for block in b) > _MOST_DENSE:
+        return _iteratively(system, b, preconditioner)
+    directions, verdict = system.whitened(_TOLERANCE)
+    solution = times(directions, times(dense.flat(b).astype(system.dtype), directions))
+    return dense.shaped_like(b, solution), verdict == Verdict.SOUND
+
+
+def _iteratively(system: System, b: Vector, given: Matrix | None) -> tuple[Vector, Array]:
+    """CG on D H D, where D is a measured scaling. It keeps a few vectors."""
+    dtype, eps = system.dtype, min(system.eps, float(jnp.finfo(jnp.float32).eps))
+    scale = equilibration.scaling(system.matrix, system.like, dtype)
+    scaled = functools.partial(vectors.multiply, scale)
+
+    def unscaled(v: Vector) -> Vector:
+        return list(map(jnp.divide, v, scale))
+
+    unit = power_of_two(vectors.largest(scaled(b), dtype))
+    # b itself may miss the null space of a singular matrix. A random vector does not.
+    random = vectors.masked(system.free, vectors.scatter(b))
+    sides = list(map(jnp.stack, zip(vectors.scale(1 / unit, scaled(b)), random, strict=True)))
+
+    def matrix(v: Vector) -> Vector:
+        return scaled(system.matrix(scaled(v)))
+
+    def attempt(preconditioner: Matrix) -> tuple[Vector, Array]:
+        both, trusted = jax.vmap(
+            lambda side: linear_cg.solve(matrix, preconditioner, side, eps, _TOLERANCE, dtype)
+        )(sides)
+        return scaled(vectors.scale(unit, [block[0] for block in both])), jnp.all(trusted)
+
+    if given is None:
+        return attempt(lambda v: v)
+
+    def users(v: Vector) -> Vector:
+        return unscaled(vectors.masked(system.free, given(unscaled(v))))
+
+    # The solve itself gets by with a preconditioner that is not definite or not finite, so a
+    # second attempt goes without it. A loop over the two compiles the products once.
+    def next_attempt(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        number = state[2]
+        return *attempt(lambda v: lax.cond(number == 0, users, lambda v: v, v)), number + 1
+
+    first = vary_like((b, jnp.asarray(False), count(0)), b)
+    return lax.while_loop(lambda state: ~state[1] & (state[2] < 2), next_attempt, first)[:2]

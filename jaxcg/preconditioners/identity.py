@@ -1,5 +1,6 @@
 """No preconditioner, which also defines what the step asks of any."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -41,6 +42,10 @@ class Identity:
 
     def apply(self, state: Any, v: Vector, x: Vector) -> Vector:
         return v
+
+    def fixed(self) -> Callable[[Vector, Vector], Vector] | None:
+        """The user's `function(g, x)`, if this is built on one."""
+        return None
 
     def unit(self, old: Array, fitting: Array, afresh: Array) -> Array:
         """The divisor of the next gradient, given the one that fits its size."""

@@ -4,6 +4,7 @@ The two-loop recursion takes 4m vector operations, each waiting for the last. Th
 products with the whole store, so its cost in kernels and in reductions does not grow with m.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -41,6 +42,9 @@ class Pairs(NamedTuple):
 class LBFGS(QuasiNewton):
     initial: QuasiNewton
     memory: int = static()
+
+    def fixed(self) -> Callable[[Vector, Vector], Vector] | None:
+        return self.initial.fixed()
 
     def blank(self, x: Vector) -> Pairs:
         rows, inverse = stacks.zeros(x, self.memory), jnp.zeros([self.memory] * 2, self.space.dtype)
@@ -87,6 +91,9 @@ class Scaled(QuasiNewton):
     """The multiple of another preconditioner that suits the last step."""
 
     inner: Identity
+
+    def fixed(self) -> Callable[[Vector, Vector], Vector] | None:
+        return self.inner.fixed()
 
     def blank(self, x: Vector) -> dict[str, Any]:
         return {"factor": self.space.scalar(1), "inner": self.inner.init(x)}

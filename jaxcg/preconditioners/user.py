@@ -26,6 +26,9 @@ class User(Identity):
         pairs = zip(self.function(v, x), v, strict=True)
         return [jnp.where(state["bypassed"] | ~jnp.isfinite(new), old, new) for new, old in pairs]
 
+    def fixed(self) -> Callable[[Vector, Vector], Vector] | None:
+        return self.function
+
     def initial_step(
         self, state: dict[str, Array], unit: Array, blind: Array, onward: Array
     ) -> Array:
