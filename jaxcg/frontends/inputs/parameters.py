@@ -1,5 +1,6 @@
 """The start, and trees that must match it."""
 
+import array
 import numbers
 from typing import Any
 
@@ -21,27 +22,48 @@ def is_number_list(value: object) -> bool:
     )
 
 
+def is_number(leaf: object) -> bool:
+    """Whether this leaf holds numbers, and is not a flag, a key, a string or a function."""
+    dtype = _dtype(leaf)
+    if dtype is None or jnp.issubdtype(dtype, np.timedelta64):
+        return False
+    # An integer beyond 64 bits, a `Fraction` and a `Decimal` are objects to NumPy.
+    if dtype == np.dtype(object):
+        return all(isinstance(entry, numbers.Number) for entry in np.asarray(leaf).flat)
+    return bool(jnp.issubdtype(dtype, jnp.number))
+
+
+def is_flags(leaf: object) -> bool:
+    return _dtype(leaf) == np.dtype(bool)
+
+
+def _dtype(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array):
+        return leaf.dtype
+    is_array = hasattr(leaf, "__array__") and not isinstance(leaf, type)
+    if not (is_array or isinstance(leaf, numbers.Number | range | array.array)):
+        return _dtype(np.array(jax.tree.leaves(leaf))) if is_number_list(leaf) else None
+    return np.asarray(leaf).dtype
+
+
+def as_floats(leaf: Any, where: str) -> Array:
+    """A leaf that holds numbers, as a floating-point or complex array."""
+    if not isinstance(leaf, jax.Array):
+        try:
+            leaf = np.asarray(leaf)
+        except ValueError as error:
+            raise TypeError(f"{where} is not an array of numbers: {leaf!r:.80}.") from error
+        # Integers become floats in NumPy, since JAX would first wrap them round to 32 bits.
+        return jnp.asarray(leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float))
+    if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return leaf.astype(jnp.result_type(float))
+    # Python's floats are weakly typed, and would take the dtype of whatever they met.
+    return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+
+
 def as_parameters(x0: Any, name: str = "x0") -> Any:
     """The same pytree, with a floating-point or complex array for each leaf."""
-
-    def convert(path: Any, leaf: Any) -> Array:
-        where = name + jax.tree_util.keystr(path)
-        try:
-            array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(np.asarray(leaf))
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{where} is not an array of numbers: {leaf!r:.80}. Pass only the parameters; "
-                "split a model first with eqx.partition or nnx.split."
-            ) from error
-        if not jnp.issubdtype(array.dtype, jnp.inexact):
-            return array.astype(jnp.result_type(float))
-        # Python's floats are weakly typed, and would take the dtype of whatever they met.
-        return array.astype(array.dtype) if jax.typeof(array).weak_type else array
-
-    tree = jax.tree.map_with_path(convert, x0, is_leaf=is_number_list)
-    if not any(leaf.size for leaf in jax.tree.leaves(tree)):
-        raise ValueError(f"{name} is empty. Give at least one number to optimise.")
-    return tree
+    return jax.tree.map(lambda leaf: as_floats(leaf, name), x0, is_leaf=is_number_list)
 
 
 def may_pack(x: Any) -> bool:
