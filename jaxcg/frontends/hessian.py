@@ -33,10 +33,14 @@ def at(objective: Objective, layout: Layout, x: Vector, free: Vector | None) -> 
         slope, product = jax.vjp(gradient, x)
         jax.eval_shape(lambda: product(slope))
     except ValueError as error:
-        if "Reverse-mode differentiation does not work" not in str(error):
+        if not needs_forward_mode(error):
             raise
         product = forward
     return lambda v: vectors.masked(free, vectors.widened(product(vectors.masked(free, v))[0]))
+
+
+def needs_forward_mode(error: ValueError) -> bool:
+    return "Reverse-mode differentiation does not work" in str(error)
 
 
 def nonzero(tangents: Any) -> dict[int, Array]:

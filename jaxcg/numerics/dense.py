@@ -11,6 +11,7 @@ from jax.extend.core import subjaxprs
 from jax.flatten_util import ravel_pytree
 
 from jaxcg.jax_support.batching import has_explicit_sharding, vary_like
+from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 
 Matrix = Callable[[Vector], Vector]
@@ -36,7 +37,12 @@ def shaped_like(like: Vector, entries: Array) -> Vector:
 
 
 def between(matrix: Matrix, like: Vector, columns: Array) -> Array:
-    """Wᵀ H W, for the matrix H and the columns W."""
+    """Wᵀ H W, for the symmetric matrix H and the columns W.
+
+    Of the two ways to each entry, this applies H to the later column. If W is upper triangular and
+    whitens H, the earlier column then meets only entries of that product that are near zero. The
+    other way cancels large ones, and magnifies the rounding of a long sum.
+    """
 
     def product(column: Array) -> Array:
         return flat(matrix(shaped_like(like, column)))
@@ -47,7 +53,8 @@ def between(matrix: Matrix, like: Vector, columns: Array) -> Array:
     # Batches of one size compile the product once.
     rows = jnp.pad(columns.T, ((0, -count % batches), (0, 0))).reshape(batches, -1, count)
     products = lax.map(jax.vmap(product), rows).reshape(-1, count)[:count]
-    return jnp.dot(products.astype(columns.dtype), columns, precision=lax.Precision.HIGHEST)
+    found = times(products.astype(columns.dtype), columns)
+    return jnp.tril(found) + jnp.tril(found, -1).T
 
 
 def _gathered(block: Array) -> Array:

@@ -77,13 +77,12 @@ def solve(
 def _iterated(
     matrix: Matrix, preconditioner: Matrix, b: Vector, eps: float, dtype: jnp.dtype
 ) -> tuple[Vector, Array]:
-    """Algorithm 5.3 of Nocedal and Wright, and whether its residual vanished."""
+    """Algorithm 5.3 of Nocedal and Wright, and whether its residual fell by the root of eps."""
     direction = preconditioner(b)
     start = vectors.dot(b, direction, dtype)
-    budget = min(200 + 20 * sum(block.size for block in b), _MAX_ITERATIONS)
 
-    def unsolved(it: _Iterate) -> Array:
-        return ~(jnp.abs(it.squared) <= (4 * eps) ** 2 * start)
+    def going(it: _Iterate) -> Array:
+        return (it.squared > (4 * eps) ** 2 * start) & it.definite & (it.nit < _MAX_ITERATIONS)
 
     def advance(it: _Iterate) -> _Iterate:
         product = matrix(it.direction)
@@ -108,7 +107,5 @@ def _iterated(
 
     zero, sound = jnp.zeros_like(start), (start > 0) | (vectors.largest(b, dtype) == 0)
     first = _Iterate(vectors.filled(b, 0), b, direction, start, start, zero, sound, count(0))
-    last = lax.while_loop(
-        lambda it: unsolved(it) & it.definite & (it.nit < budget), advance, vary_like(first, b)
-    )
-    return last.x, last.definite & ~unsolved(last)
+    last = lax.while_loop(going, advance, vary_like(first, b))
+    return last.x, last.definite & (jnp.abs(last.squared) <= eps * start)

@@ -17,25 +17,28 @@ from jax import Array, lax
 from jaxcg.jax_support.batching import vary_like
 from jaxcg.numerics.scalars import count, first_match
 
-# Tuned on singular designs in float32, which one round may pass by chance.
-_AGREEING_ROUNDS = 3
+# Tuned on singular matrices in float32, which pass a round by chance about one time in five.
+_AGREEING_ROUNDS = 6
 # Derived: a round gains about 1e5 of condition in float32, where 1e13 is out of reach. So four
-# settle W, and the rest leave room for two runs of agreeing rounds.
-_MOST_ROUNDS = 4 + 2 * _AGREEING_ROUNDS
-# Tuned on singular matrices of up to 512 rows. An eigenvalue's error is below this many eps times
-# the largest, so a shift of that size lets the factorisation through.
+# settle W, and the rest leave room for the agreeing rounds after a stray one.
+_MOST_ROUNDS = 4 + 2 + _AGREEING_ROUNDS
+# Derived: an eigenvalue's error is a few eps times the largest, so a shift of this many lets the
+# factorisation through.
 _SHIFT = 16
-# Tuned on singular designs of up to a million rows, whose sums err by many eps. Only the cause
-# that is reported depends on it.
+# Derived: a sum of a million terms errs by about so many eps. Only the cause that is reported
+# depends on it.
 _CLEARLY_NEGATIVE = 1000
 
 
 class Verdict(enum.IntEnum):
+    """`UNSTEADY` is for a caller that finds the matrix too sensitive to where it was taken."""
+
     UNDECIDED = -1
     SOUND = 0
     NON_FINITE = 1
     INDEFINITE = 2
     SINGULAR = 3
+    UNSTEADY = 4
 
 
 class _Round(NamedTuple):
@@ -59,7 +62,7 @@ def whiten(
     """W, which is zero outside the `free` rows and columns, and a `Verdict` on it.
 
     Args:
-        measure: Gives Wᵀ H W for any W.
+        measure: Gives Wᵀ H W for an upper triangular W.
         eps: The precision of the products.
         tolerance: The relative error in the inverse beyond which H counts as singular.
     """
@@ -68,17 +71,20 @@ def whiten(
     def advance(old: _Round) -> _Round:
         found = jnp.where(inside, measure(jnp.where(inside, old.directions, 0)), identity)
         finite = jnp.all(jnp.isfinite(found))
-        found = jnp.where(finite, found / 2 + found.T / 2, identity)
+        found = jnp.where(finite, found, identity)
         error = distance_from_identity(found)
         agreeing = jnp.where(error <= tolerance, old.agreeing + 1, 0)
         # Rounds that agree are averaged, which shrinks their rounding.
         mean = identity + (found - identity) / jnp.maximum(agreeing, 1).astype(dtype)
         directions, lowest = _divided(old.directions, jnp.where(agreeing > 1, mean, found))
         scales = jnp.where(old.number == 0, jnp.sqrt(jnp.abs(jnp.diag(found))), old.scales)
+        # What an error of eps in each entry of H would do to this round.
         noise = eps * _cancellation(old.directions, scales, old.number) ** 2
         # Rounding the data alone moves the answer by this much, and alike in every round.
-        unresolved = eps * _cancellation(directions, scales, old.number + 1) > tolerance
-        settled = (agreeing >= _AGREEING_ROUNDS) | (error <= float(jnp.finfo(dtype).eps) ** 0.5)
+        unresolved = eps / 2 * _cancellation(directions, scales, old.number + 1) > tolerance
+        # One close round is enough, unless it could be so by chance.
+        plain = (noise <= tolerance) & (error <= float(jnp.finfo(dtype).eps) ** 0.5)
+        settled = plain | (agreeing >= _AGREEING_ROUNDS)
         verdict = first_match(
             (~finite, Verdict.NON_FINITE),
             (lowest < -_CLEARLY_NEGATIVE * noise, Verdict.INDEFINITE),
