@@ -29,6 +29,7 @@ nav:
       - multistart.md
       - bounds.md
       - derivatives.md
+      - standard-errors.md
       - scale.md
       - migrating.md
       - troubleshooting.md

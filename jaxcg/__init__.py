@@ -4,6 +4,7 @@ from jaxcg import plot
 from jaxcg.checkpoint import pickles as _pickles
 from jaxcg.directions.products import Products
 from jaxcg.frontends.composite import Composite
+from jaxcg.frontends.covariance import covariance, standard_errors
 from jaxcg.frontends.minimize import minimize
 from jaxcg.frontends.multi_result import Minimum, MultiResult  # noqa: F401
 from jaxcg.frontends.multistart import multistart
@@ -23,12 +24,14 @@ __all__ = [
     "Products",
     "Result",
     "Status",
+    "covariance",
     "minimize",
     "multistart",
     "nonlinear_cg",
     "plot",
     "scale_by_cg",
     "scipy_method",
+    "standard_errors",
 ]
 
 # The four classes that are only returned are here so that pickles can name them.

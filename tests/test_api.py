@@ -13,6 +13,8 @@ SHARED = (
 SIGNATURES = {
     jaxcg.minimize: f"(fun, x0, args=(), *, {SHARED}, resume=None)",
     jaxcg.multistart: f"(fun, starts, args=(), *, batch_size=None, {SHARED})",
+    jaxcg.covariance: "(fun, x, args=(), *, bounds=None, frozen=None)",
+    jaxcg.standard_errors: "(fun, x, args=(), *, bounds=None, frozen=None)",
     jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scale_by_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scipy_method: (
@@ -38,8 +40,8 @@ SIGNATURES = {
 
 def test_names():
     assert " ".join(jaxcg.__all__) == (
-        "METHODS Composite History Method Products Result Status minimize multistart nonlinear_cg "
-        "plot scale_by_cg scipy_method"
+        "METHODS Composite History Method Products Result Status covariance minimize multistart "
+        "nonlinear_cg plot scale_by_cg scipy_method standard_errors"
     )
     assert jaxcg.plot.__all__ == ["history", "profile"]
     assert [field.name for field in dataclasses.fields(MultiResult)][:2] == ["best", "results"]

@@ -28,7 +28,10 @@ def test_page(name):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", ["minimize", "multistart", "nonlinear_cg", "scipy_method"])
+@pytest.mark.parametrize(
+    "name",
+    ["covariance", "minimize", "multistart", "nonlinear_cg", "scipy_method", "standard_errors"],
+)
 def test_docstring(name):
     (test,) = doctest.DocTestFinder().find(getattr(jaxcg, name), globs={})
     failed, attempted = doctest.DocTestRunner().run(test)

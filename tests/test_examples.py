@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skimage.data
+import statsmodels.api as sm
 from matplotlib.image import imread
 from scipy import ndimage, optimize, special
 from scipy.spatial.distance import pdist
@@ -15,7 +16,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import train_test_split
 
-from examples import deblurring, digits_softmax, tune_penalty, two_processes
+from examples import deblurring, digits_softmax, tumour_risk, tune_penalty, two_processes
 
 # Users run the examples with JAX's default precision.
 pytestmark = pytest.mark.usefixtures("float32")
@@ -120,6 +121,17 @@ def test_two_processes(answer):
     np.testing.assert_allclose(first, alone, atol=1e-5)
     peer = logistic_fit(*two_processes.load(), two_processes.PENALTY, fit_intercept=False)
     np.testing.assert_allclose(first, peer.coef_[0], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_tumour_risk(answer):
+    estimates, errors, band = answer
+    areas, malignant = tumour_risk.load()
+    peer = sm.GLM(malignant, sm.add_constant(areas), sm.families.Binomial()).fit()
+    np.testing.assert_allclose(estimates, peer.params, rtol=1e-3)
+    np.testing.assert_allclose(errors, peer.bse, rtol=1e-3)
+    expected = peer.get_prediction(sm.add_constant(tumour_risk.AREAS)).conf_int()
+    np.testing.assert_allclose(band, expected.T, atol=1e-3)
 
 
 def test_tune_penalty(answer):

@@ -1,0 +1,195 @@
+"""`covariance` and `standard_errors`: the uncertainty of a maximum-likelihood fit."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg.frontends import hessian
+from jaxcg.frontends.inputs import objectives
+from jaxcg.frontends.inputs.bounds import as_geometry
+from jaxcg.frontends.inputs.frozen import Frozen, Partition, partition
+from jaxcg.frontends.inverse_hessian import Fit, inverse
+from jaxcg.frontends.multi_result import MultiResult
+from jaxcg.geometry.box import Box
+from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.jax_support.cache import compiled
+from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.numerics import dense
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.space import Space
+from jaxcg.numerics.whitening import Verdict
+from jaxcg.solver.result import Result
+
+_CAUSES = {
+    Verdict.NON_FINITE: (
+        "the objective or its Hessian is not finite at x. Check x and the data for NaN and "
+        "infinity, and pass bounds if a variable is at the edge of its domain."
+    ),
+    Verdict.INDEFINITE: (
+        "the Hessian is indefinite, so x is not a strict minimum. Check that the fit succeeded, "
+        "that fun is the negative log-likelihood, that bounds and frozen are those of the fit, "
+        "and that no parameter is redundant."
+    ),
+    Verdict.SINGULAR: (
+        "the Hessian is singular, or so nearly that {dtype} cannot resolve its inverse to 1%. "
+        "Remove or freeze any parameter that is unused or redundant, or else centre the "
+        "covariates{wider}."
+    ),
+    Verdict.UNSTEADY: (
+        "the Hessian changes by half within a tenth of a standard error of x, as it "
+        "does next to a singular minimum. Remove or freeze any parameter that is redundant or runs "
+        "off to infinity, add a penalty, or else centre the covariates{wider}."
+    ),
+}
+
+
+def covariance(
+    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, frozen: Frozen = None
+) -> Array:
+    """The covariance of a maximum-likelihood estimate: the inverse Hessian of `fun` at `x`.
+
+    It works eagerly and under `jit`, `vmap` and `grad`. If the Hessian is singular, indefinite, or
+    beyond what the dtype resolves to about 1%, the result is NaN. Outside a trace, a
+    `RuntimeWarning` then gives the cause.
+
+    For least squares, where `fun` is the sum of m squared residuals and p parameters are fitted,
+    multiply the result by `2 * fun(x) / (m - p)`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def fun(line, t, y):  # The noise has a standard deviation of 1.
+        ...     return jnp.sum((line[0] + line[1] * t - y) ** 2) / 2
+        >>> data = jnp.array([0.0, 1, 2, 3]), jnp.array([1.0, 3, 4, 7])
+        >>> fit = jaxcg.minimize(fun, jnp.zeros(2), data)
+        >>> with jnp.printoptions(precision=3):
+        ...     print(jaxcg.covariance(fun, fit.x, data))
+        [[ 0.7 -0.3]
+         [-0.3  0.2]]
+
+    Args:
+        fun: `fun(x, *args)`, the negative log-likelihood, summed over the data and not averaged.
+        x: The estimate, such as `result.x`: any pytree of real arrays, or a model.
+        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        bounds: As for `minimize`. A variable that is at a bound counts as frozen.
+        frozen: As for `minimize`.
+
+    Returns:
+        A matrix with a row and a column for each number in `x`, in the order of
+            `jax.flatten_util.ravel_pytree`. Those of a frozen variable are zero.
+    """
+    parts, matrix = _of_free_part(fun, x, args, bounds, frozen)
+    # Each number of x gets its place in the matrix, counted from 1, or 0 if it is frozen.
+    places = parts.zero_filled(_spread(jnp.arange(1, len(matrix) + 1), parts.free))
+    order = jnp.concatenate([leaf.real.astype(int).ravel() for leaf in jax.tree.leaves(places)])
+    return jnp.pad(matrix, (1, 0))[order[:, None], order[None, :]]
+
+
+def standard_errors(
+    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, frozen: Frozen = None
+) -> Any:
+    """The standard errors of a maximum-likelihood estimate: the root of `covariance`'s diagonal.
+
+    It takes the arguments of `covariance`, and gives NaN and a warning where that does. For least
+    squares, where `fun` is the sum of m squared residuals and p parameters are fitted, multiply
+    the result by `sqrt(2 * fun(x) / (m - p))`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def fun(p, counts):  # Poisson's
+        ...     return jnp.sum(p["rate"] - counts * jnp.log(p["rate"]))
+        >>> counts = jnp.array([7.0, 9, 12, 8])
+        >>> fit = jaxcg.minimize(fun, {"rate": 1.0}, counts)
+        >>> errors = jaxcg.standard_errors(fun, fit.x, counts)
+        >>> print(f"{fit.x['rate']:.2f} ± {errors['rate']:.2f}")
+        9.00 ± 1.50
+
+    Returns:
+        A pytree like `x`, with zero for a variable that is frozen or at a bound, and `None` for a
+            leaf that is not a number.
+    """
+    parts, matrix = _of_free_part(fun, x, args, bounds, frozen)
+    variances = jnp.diag(matrix)
+    # The root has no derivative at zero.
+    errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+    pairs = _spread(errors, parts.free), parts.free
+    return parts.zero_filled(jax.tree.map(lambda error, like: error.astype(like.dtype), *pairs))
+
+
+def _of_free_part(
+    fun: Callable[..., Any], x: Any, args: Any, bounds: Any, frozen: Frozen
+) -> tuple[Partition, Array]:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
+    if isinstance(x, Result | MultiResult):
+        raise TypeError("x must be the estimate itself. Pass result.x, not the result.")
+    parts = partition(x, frozen, "x")
+    layout = Layout.of(parts.free, pack=False)
+    if layout.is_complex:
+        raise TypeError(
+            "A complex parameter has two errors and their correlation. Pass its real and imaginary "
+            "parts as real parameters."
+        )
+
+    def value(free: Any, *args: Any) -> Any:
+        output = fun(parts.merge(free), *args)
+        if isinstance(output, tuple | list):
+            raise ValueError(
+                "fun must return the negative log-likelihood alone. If it also returns extra "
+                "output or a gradient, pass lambda *given: fun(*given)[0]."
+            )
+        return output
+
+    def computed(jac: str | None) -> tuple[Array, Array]:
+        given = args if isinstance(args, tuple) else (args,)
+        prepared = objectives.prepare(value, parts.free, given, jac, False, False)
+        geometry = _geometry(bounds, parts, Space(layout, prepared.value.dtype))
+        fit = Fit(prepared.objective, geometry, layout.blocks(parts.free))
+        _check_inside(fit)
+        return compiled(inverse, fit)(fit)
+
+    with hessian.explained():
+        try:
+            matrix, verdict = computed(None)
+        except ValueError as error:
+            if not hessian.needs_forward_mode(error):
+                raise
+            matrix, verdict = computed("forward")
+    if not has_tracers(verdict) and verdict != Verdict.SOUND:
+        wider = "" if layout.eps <= np.finfo(np.float64).eps else " or use float64"
+        coarsest = min(layout.dtypes, key=lambda dtype: dtype.itemsize)
+        cause = _CAUSES[Verdict(int(verdict))].format(dtype=coarsest, wider=wider)
+        warnings.warn(f"The covariance is NaN: {cause}", RuntimeWarning, stacklevel=3)
+    return parts, matrix
+
+
+def _geometry(bounds: Any, parts: Partition, space: Space) -> Euclidean:
+    """The bounds are given for the whole of x, and apply to its free part."""
+    if bounds is None:
+        return Euclidean(space)
+    whole = parts.zero_filled(parts.free)
+    layout = Layout.of(whole, pack=False)
+    box = as_geometry(bounds, whole, Space(layout, space.value_dtype))
+    assert isinstance(box, Box)
+    sides = (
+        layout.tree(list(map(jnp.broadcast_to, s, layout.shapes))) for s in (box.lower, box.upper)
+    )
+    return Box(space, *(space.layout.blocks(parts.select(side)) for side in sides))
+
+
+def _check_inside(fit: Fit) -> None:
+    room = dense.flat(fit.geometry.room(fit.x))
+    if not has_tracers(room) and np.any(np.asarray(room) < 0):
+        raise ValueError("x lies outside bounds. Pass the estimate and the bounds of one fit.")
+
+
+def _spread(entries: Array, like: Any) -> Any:
+    """A flat vector in the structure and shapes of `like`."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(like)
+    parts = jax.lax.split(entries, [leaf.size for leaf in leaves])
+    return structure.unflatten(map(jnp.reshape, parts, map(jnp.shape, leaves)))

@@ -1,0 +1,188 @@
+"""Covariances and standard errors, against closed forms and statsmodels."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from jax import lax
+from jax.scipy.special import xlogy
+
+import jaxcg
+from tests.jax_support.test_precision import products
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+RANDOM = np.random.default_rng(0)
+DESIGN = sm.add_constant(RANDOM.normal(size=(30, 2)))
+TARGETS = DESIGN @ [1, 2, 3] + RANDOM.normal(size=30)
+INVERSE = np.linalg.inv(DESIGN.T @ DESIGN)
+
+
+def squares(p, design=DESIGN, targets=TARGETS):
+    return jnp.sum((design @ p - targets) ** 2) / 2
+
+
+def longley():
+    table = sm.datasets.longley.load()
+    return np.asarray(table.exog), np.asarray(table.endog)
+
+
+@pytest.mark.parametrize(
+    ("covariates", "targets"),
+    [
+        (np.arange(2020.0, 2025), np.array([0.1, 0.9, 2.1, 2.9, 4.0])),
+        (1.7e9 + 21600 * np.arange(5.0), np.array([0.1, 0.9, 2.1, 2.9, 4.0])),
+        (2020 + RANDOM.normal(size=20_000), RANDOM.normal(size=20_000)),
+        (DESIGN[:, 1:] * [1e-6, 1e6], TARGETS),
+        longley(),
+    ],
+    ids=["years", "unix time", "many rows", "mixed units", "longley"],
+)
+def test_least_squares_in_raw_units(covariates, targets):
+    design = sm.add_constant(covariates)
+    peer = sm.OLS(targets, design).fit(method="qr")
+    factor = 2 * (peer.ssr / 2) / peer.df_resid
+    errors = jaxcg.standard_errors(squares, peer.params, (design, targets))
+    assert errors.dtype == np.float32
+    np.testing.assert_allclose(errors * factor**0.5, peer.bse, rtol=1e-3)
+
+
+def test_logistic_regression_on_years_under_jit_and_vmap():
+    random = np.random.default_rng(1)
+    design = sm.add_constant(random.integers(2015, 2025, 300).astype(float))
+    labels = 1.0 * (random.logistic(size=(3, 300)) < 0.4 * (design[:, 1] - 2020))
+    peers = [sm.Logit(row, design).fit(disp=False) for row in labels]
+
+    def fun(p, labels):
+        return jnp.sum(jax.nn.softplus(design @ p) - labels * (design @ p))
+
+    each = jax.jit(jax.vmap(lambda p, labels: jaxcg.covariance(fun, p, labels)))
+    found = each(np.array([peer.params for peer in peers]), labels)
+    np.testing.assert_allclose(found, [peer.cov_params() for peer in peers], rtol=1e-3)
+
+
+def test_normal_sample_of_millions_in_float64():
+    def fun(p, y):
+        return len(y) * jnp.log(p["sd"]) + jnp.sum(((y - p["mean"]) / p["sd"]) ** 2) / 2
+
+    y = 3e6 + 1e5 * TARGETS
+    with jax.enable_x64(True):
+        errors = jaxcg.standard_errors(fun, {"mean": y.mean(), "sd": y.std()}, y)
+        assert float(errors["mean"]) == pytest.approx(y.std() / 30**0.5, rel=1e-12)
+        assert float(errors["sd"]) == pytest.approx(y.std() / 60**0.5, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        {"frozen": {"a": False, "b": np.array([True, False])}},
+        {"bounds": ({"a": None, "b": np.array([2, -9])}, None)},
+        {"frozen": {"a": False, "b": np.array([True, False])}, "bounds": (-9, 9)},
+    ],
+    ids=["frozen", "bounded", "both"],
+)
+def test_held_variables_get_zero_and_condition_the_others(held):
+    x, others = {"b": np.array([2.0, 3]), "a": 1.0}, np.ix_([0, 2], [0, 2])
+    expected = np.zeros((3, 3))
+    expected[others] = np.linalg.inv((DESIGN.T @ DESIGN)[others])
+    found = jaxcg.covariance(lambda p: squares(jnp.append(p["a"], p["b"])), x, **held)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_an_infinite_curvature_at_a_bound_spoils_nothing():
+    errors = jaxcg.standard_errors(lambda p: jnp.sum(xlogy(p, p)), [0, 0.25], bounds=(0, 1))
+    np.testing.assert_allclose(errors, [0, 0.5], rtol=1e-5)
+
+
+def test_a_whole_model():
+    model = eqx.nn.MLP(2, "scalar", 1, 0, key=jax.random.key(0))
+    errors = jaxcg.standard_errors(
+        lambda m: jnp.sum((jax.vmap(m)(DESIGN[:, 1:]) - TARGETS) ** 2) / 2, model
+    )
+    found = np.append(errors.layers[0].bias, errors.layers[0].weight)
+    np.testing.assert_allclose(found, np.diag(INVERSE) ** 0.5, rtol=1e-5)
+
+
+def test_a_while_loop():
+    def fun(x):
+        return lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1] ** 2
+
+    assert jaxcg.covariance(fun, 0.0) == pytest.approx(1 / 128)
+
+
+def test_derivative_of_a_standard_error():
+    rate = jax.jit(jax.grad(lambda a: jaxcg.standard_errors(lambda x: a * jnp.cosh(x), 0.0)))
+    assert float(rate(4.0)) == pytest.approx(-0.5 * 4**-1.5)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x", "cause"),
+    [
+        (lambda p: squares(p, DESIGN[:, [0, 1, 1]] * [1, 1, 3]), [1, 1, 1], "singular"),
+        (lambda p: p[0] ** 2, [0, 0], "singular"),
+        (lambda p: squares(p, DESIGN + np.array([0, 1e7, 0])), [1, 1, 1], "float32 cannot"),
+        (lambda p: p[0] ** 2 - 1e-12 * p[1] ** 2, [0, 0], "indefinite"),
+        (lambda p: jax.nn.softplus(-p), 20.0, "runs off to infinity"),
+        (lambda p: -jnp.log(p), -1.0, "not finite"),
+    ],
+    ids=["collinear", "unused", "unresolved", "saddle", "separable", "outside the domain"],
+)
+def test_no_number_is_passed_off(fun, x, cause):
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        assert np.isnan(jaxcg.standard_errors(fun, x)).all()
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_redundant_product_is_singular_however_it_is_rounded(x64):
+    random = np.random.default_rng(2)
+    t, noise = random.normal(size=(2, 500, 50))
+    t *= 10 ** random.uniform(-3, 3, (500, 1))
+    a, slope = random.uniform(0.5, 2, 500), np.sum(t * (t + noise), 1) / np.sum(t * t, 1)
+
+    def errors(p, t, y):
+        return jaxcg.standard_errors(lambda p: jnp.sum((p[0] * p[1] * t - y) ** 2), p)
+
+    with jax.enable_x64(x64):
+        assert np.isnan(jax.jit(jax.vmap(errors))(np.c_[a, slope / a], t, t + noise)).all()
+
+
+def test_near_the_limit_of_float32_an_error_is_right_or_nan():
+    t = np.geomspace(1e3, 1e8, 300)[:, None] + np.random.default_rng(3).normal(size=(300, 8))
+
+    def errors(t):
+        return jaxcg.standard_errors(lambda p: jnp.sum((p[0] + p[1] * t) ** 2) / 2, np.zeros(2))
+
+    ratios = jax.jit(jax.vmap(errors))(t)[:, 1] * np.sqrt(8 * t.var(axis=1))
+    assert np.isfinite(ratios[t[:, 0] < 3e4]).all()
+    assert np.nanmax(np.abs(ratios - 1)) < 0.01
+
+
+def test_products_ask_for_full_precision():
+    found = products(lambda p: jaxcg.covariance(squares, p), np.ones(3))
+    assert found
+    assert all("HIGHEST" in line for line in found)
+
+
+def on_host(x):
+    return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x", "options", "message"),
+    [
+        (None, [1, 2], {}, "must be a function"),
+        (jnp.sum, jaxcg.Result(*[0] * 9), {}, "result.x"),
+        (jnp.sum, [1j], {}, "real and imaginary"),
+        (jnp.square, [1, 2], {}, "must return a scalar"),
+        (lambda p: (jnp.sum(p), p), [1, 2], {}, "alone"),
+        (jnp.sum, [1, 2, 3], {"bounds": (0, 2)}, "outside bounds"),
+        (jnp.sum, [1, 2], {"frozen": True}, "is frozen"),
+        (on_host, [1, 2], {}, "second derivatives"),
+    ],
+)
+def test_bad_input(fun, x, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxcg.covariance(fun, x, **options)
