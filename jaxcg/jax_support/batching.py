@@ -38,15 +38,28 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[T], T]) -> T:
     """Apply `body`, which reads `data`, while any lane is `going`."""
-    carry = vary_like(carry, carry, data)
-    return lax.while_loop(lambda c: any_lane(going(c)), lambda c: vary_like(body(c), carry), carry)
+    carry = vary_like(carry, carry)
+    # Data that differ between devices need not make the solve differ: a `psum` may join them.
+    while varying_axes(data) - frozenset.intersection(*map(varying_axes, jax.tree.leaves(carry))):
+        after = jax.tree.map(vary_like, carry, jax.eval_shape(body, carry))
+        if jax.tree.all(jax.tree.map(lambda a, b: varying_axes(a) == varying_axes(b), after, carry)):
+            break
+        carry = after
+    return lax.while_loop(
+        lambda c: any_lane(going(c)), lambda c: jax.tree.map(vary_like, body(c), carry), carry
+    )
+
+
+def varying_axes(tree: object) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset[str]().union(*(like.manual_axis_type.varying for like in types))
 
 
 def vary_like(tree: T, *others: object) -> T:
     """Inside `shard_map`, type `tree` as differing between devices wherever `others` do."""
-
-    def axes(leaf: object) -> frozenset[str]:
-        return jax.typeof(leaf).manual_axis_type.varying
 
     def on_mesh(leaf: Array) -> Array:
         return jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
@@ -57,9 +70,9 @@ def vary_like(tree: T, *others: object) -> T:
         tree = jax.tree.map(on_mesh, tree)
     if not mesh.manual_axes:
         return tree
-    wanted = frozenset[str]().union(*map(axes, jax.tree.leaves(others)))
+    wanted = varying_axes(others)
     return jax.tree.map(
-        lambda leaf: lax.pcast(leaf, tuple(wanted - axes(leaf)), to="varying"), tree
+        lambda leaf: lax.pcast(leaf, tuple(wanted - varying_axes(leaf)), to="varying"), tree
     )
 
 

@@ -90,6 +90,8 @@ def is_on_mesh(tree: Any) -> bool:
 def _with_one_precision(function: Function, inputs: Sequence[Array]) -> list[Array]:
     """XLA refuses a reduction of mixed precisions, so floats of the rarer one pass as integers."""
     outputs = jax.eval_shape(function, *inputs)
+    # The jaxpr keeps the reduction's operator, which therefore must not close over a tracer.
+    types = list(map(jax.typeof, inputs))
     dtypes = [like.dtype for like in (*inputs, *outputs)]
     rare = np.dtype(min(np.float32, np.float64, key=dtypes.count))
 
@@ -101,7 +103,7 @@ def _with_one_precision(function: Function, inputs: Sequence[Array]) -> list[Arr
         pairs = zip(values, types, strict=True)
         return [lax.bitcast_convert_type(v, rare) if t.dtype == rare else v for v, t in pairs]
 
-    results = _reduced(lambda *given: hidden(function(*shown(given, inputs))), hidden(inputs))
+    results = _reduced(lambda *given: hidden(function(*shown(given, types))), hidden(inputs))
     return shown(results, outputs)
 
 

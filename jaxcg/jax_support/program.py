@@ -1,19 +1,26 @@
 """A traced function as a list of instructions, apart from the data that it closes over."""
 
+import copy
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxcg.jax_support import control_flow
 from jaxcg.jax_support.keys import Keys
+from jaxcg.jax_support.lifting import Lifting
 
 
 class _Instruction(NamedTuple):
+    """An equation. If it has `bodies`, they stand for its jaxprs, and their data lead its inputs."""
+
     equation: JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    bodies: tuple["Program", ...] = ()
 
 
 class Program:
@@ -22,90 +29,131 @@ class Program:
     Values live in numbered slots.
 
     Attributes:
+        key: What equality goes by.
         has_foreign_rules: Whether it holds a derivative rule from outside JAX. Equality does not
             look into those, so equal programs may then differ in their derivatives.
     """
 
-    def __init__(self, closed: Any, data: list[Any], lift_numbers: bool) -> None:
-        """Read a closed jaxpr, and append what it closes over to `data`.
-
-        Args:
-            lift_numbers: Whether floating-point literals count as data too.
-        """
-        self._instructions: list[_Instruction] = []
-        self._literals: dict[int, Any] = {}
-        self._data_slots: list[int] = []
-        self._size = self._arity = len(closed.jaxpr.invars)
-        keys = Keys()
-        parts: list[Hashable] = [tuple(var.aval for var in closed.jaxpr.invars)]
-
-        def new_slot() -> int:
-            self._size += 1
-            return self._size - 1
-
-        def datum(value: Any, aval: Any) -> int:
-            data.append(value)
-            self._data_slots.append(new_slot())
-            parts.append(aval)
-            return self._size - 1
-
-        def literal(atom: Literal, liftable: bool) -> int:
-            # XLA simplifies around zeros, and they seldom stand for a setting.
-            if (
-                liftable
-                and jnp.issubdtype(jnp.result_type(atom.val), jnp.inexact)
-                and np.any(atom.val)
-            ):
-                return datum(atom.val, atom.aval)
-            self._literals[new_slot()] = atom.val
-            parts.append(keys.of(atom))
-            return self._size - 1
-
-        def read(closed: Any, arguments: Sequence[int]) -> list[int]:
-            jaxpr = closed.jaxpr
-            slots = dict(zip(jaxpr.invars, arguments, strict=True))
-            for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
-                slots[var] = datum(value, var.aval)
-
-            def slot(atom: Any, liftable: bool) -> int:
-                return literal(atom, liftable) if isinstance(atom, Literal) else slots[atom]
-
-            for equation in jaxpr.eqns:
-                name = equation.primitive.name
-                inputs = tuple(slot(a, lift_numbers and name != "pow") for a in equation.invars)
-                if name == "jit" and _holds_data(equation.params["jaxpr"]):
-                    outputs = read(equation.params["jaxpr"], inputs)
-                else:
-                    outputs = [new_slot() for _ in equation.outvars]
-                    self._instructions.append(_Instruction(equation, inputs, tuple(outputs)))
-                    parts.append((keys.of_operation(equation), inputs))
-                slots.update(zip(equation.outvars, outputs, strict=True))
-            return [slot(atom, lift_numbers) for atom in jaxpr.outvars]
-
-        self._outputs = read(closed, range(self._arity))
-        self._key = (*parts, *self._outputs)
-        self._hash = hash(self._key)
-        self.has_foreign_rules = keys.met_foreign_rule
+    def __init__(self, closed: Any, data: list[Any], lifting: Lifting) -> None:
+        """Read a jaxpr, and append what it closes over to `data`."""
+        reader = _Reader(closed, lifting)
+        self._arity = len(getattr(closed, "jaxpr", closed).invars)
+        self._outputs = reader.read(closed, range(self._arity))
+        self._instructions, self._fixed = reader.instructions, reader.fixed
+        self._data_slots, self._data_types = list(reader.data), reader.types
+        self._ref_slots = reader.ref_slots
+        self.key: Hashable = (*reader.parts, *self._outputs)
+        self._hash = hash(self.key)
+        self.has_foreign_rules = reader.keys.met_foreign_rule
+        data.extend(reader.data.values())
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        alike = isinstance(other, Program) and self._hash == other._hash and self.key == other.key
+        return self is other or alike
 
     @property
     def equations(self) -> list[JaxprEqn]:
         return [instruction.equation for instruction in self._instructions]
 
+    def told_apart_by(self, more: Hashable) -> "Program":
+        """The same program, equal only to one that was told the same."""
+        other = copy.copy(self)
+        other.key = self.key, more
+        other._hash = hash(other.key)
+        return other
+
     def run(self, data: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
         """Compute the outputs. Any of the jaxpr's last arguments may lead `data` instead."""
         given = [*arguments, *data]
         slots = [*range(self._arity), *self._data_slots]
-        values = dict(zip(slots, given, strict=True)) | self._literals
-        for equation, inputs, outputs in self._instructions:
-            results = applied(equation, [values[slot] for slot in inputs])
+        values = dict(zip(slots, given, strict=True)) | self._fixed
+        values |= {slot: jax.new_ref(values[slot]) for slot in self._ref_slots}
+        for equation, inputs, outputs, bodies in self._instructions:
+            operands = [values[slot] for slot in inputs]
+            results = _rebuilt(equation, bodies, operands) if bodies else applied(equation, operands)
             values.update(zip(outputs, results, strict=True))
         return [jnp.asarray(values[slot]) for slot in self._outputs]
+
+
+class _Reader:
+    """Turns a jaxpr into instructions, data and the parts of a key."""
+
+    def __init__(self, closed: Any, lifting: Lifting) -> None:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        self.lifting, self.keys, self.size = lifting, Keys(), len(jaxpr.invars)
+        self.parts: list[Hashable] = [tuple(var.aval for var in jaxpr.invars)]
+        self.instructions: list[_Instruction] = []
+        self.fixed: dict[int, Any] = {}
+        self.data: dict[int, Any] = {}
+        self.types: list[Any] = []
+        self.ref_slots: list[int] = []
+
+    def read(self, closed: Any, arguments: Sequence[int]) -> list[int]:
+        """Add a jaxpr whose arguments are in these slots, and give the slots of its outputs."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        slots = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            is_ref = isinstance(value, jax.Ref) or hasattr(var.aval, "inner_aval")
+            slots[var] = self._ref(value, var, jaxpr) if is_ref else self._datum(value, var.aval)
+
+        def slot(atom: Any, operation: str = "") -> int:
+            if not isinstance(atom, Literal):
+                return slots[atom]
+            if self.lifting.takes(atom, operation):
+                return self._datum(atom.val, atom.aval)
+            return self._fixed(atom.val, atom)
+
+        for equation in jaxpr.eqns:
+            inputs = [slot(atom, equation.primitive.name) for atom in equation.invars]
+            slots.update(zip(equation.outvars, self._add(equation, inputs), strict=True))
+        return list(map(slot, jaxpr.outvars))
+
+    def _add(self, equation: JaxprEqn, inputs: list[int]) -> list[int]:
+        bodies: list[Program] = []
+        if not self.lifting.finds_data_in(equation):
+            operation = self.keys.of_operation(equation)
+        elif (form := control_flow.form_of(equation)) is None:
+            return self.read(equation.params["jaxpr"], inputs)
+        else:
+            data: list[Any] = []
+            for jaxpr in control_flow.jaxprs_of(equation, form):
+                bodies.append(Program(jaxpr, data, self.lifting.nested))
+                self.keys.met_foreign_rule |= bodies[-1].has_foreign_rules
+            types = [aval for body in bodies for aval in body._data_types]
+            inputs = [*map(self._datum, data, types), *inputs]
+            settings = {name: equation.params[name] for name in form.settings}
+            operation = self.keys.of_operation(equation, settings), *(body.key for body in bodies)
+        outputs = [self._new_slot() for _ in equation.outvars]
+        self.instructions.append(
+            _Instruction(equation, tuple(inputs), tuple(outputs), tuple(bodies))
+        )
+        self.parts.append((operation, tuple(inputs)))
+        return outputs
+
+    def _new_slot(self) -> int:
+        self.size += 1
+        return self.size - 1
+
+    def _datum(self, value: Any, aval: Any) -> int:
+        self.data[self._new_slot()] = value
+        self.types.append(aval)
+        self.parts.append(aval)
+        return self.size - 1
+
+    def _fixed(self, value: Any, keyed: Any) -> int:
+        self.fixed[self._new_slot()] = value
+        self.parts.append(self.keys.of(keyed))
+        return self.size - 1
+
+    def _ref(self, ref: Any, var: Any, jaxpr: Any) -> int:
+        """A `jax.Ref` that is only read is data like any other. One that is written must stay."""
+        if any(type(e).__name__ in ("WriteEffect", "AccumEffect") for e in jaxpr.effects):
+            return self._fixed(ref, ref)
+        self.ref_slots.append(self._datum(ref[...], var.aval))
+        return self.size - 1
 
 
 def applied(equation: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
@@ -116,7 +164,16 @@ def applied(equation: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
     return results if primitive.multiple_results else [results]
 
 
-def _holds_data(closed: Any) -> bool:
-    """Whether a jitted function closes over arrays, which JAX would bake into the program."""
-    inner = (e.params["jaxpr"] for e in closed.jaxpr.eqns if e.primitive.name == "jit")
-    return bool(closed.consts) or any(map(_holds_data, inner))
+def _rebuilt(equation: JaxprEqn, bodies: Sequence[Program], inputs: list[Any]) -> Sequence[Any]:
+    form, functions = control_flow.form_of(equation), []
+    assert form is not None
+    for body in bodies:
+        size = len(body._data_slots)
+        functions.append(functools.partial(_called, body, inputs[:size]))
+        inputs = inputs[size:]
+    with equation.ctx.manager:
+        return form.build(functions, inputs, **{n: equation.params[n] for n in form.settings})
+
+
+def _called(program: Program, data: list[Any], *arguments: Any) -> list[Any]:
+    return program.run(data, arguments)

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.frontends.inputs.arguments import check_alignment, yielding
 from jaxcg.jax_support.closure_conversion import Traced, trace
+from jaxcg.jax_support.lifting import is_host_number
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -20,26 +22,55 @@ _NOT_TRACEABLE = (
 def trace_with_args(
     function: Callable[..., Any], name: str, *arguments: Any, args: tuple[Any, ...] = ()
 ) -> tuple[Traced, Any]:
-    """Trace `function(*arguments, *args)`.
+    """Trace `function(*arguments, *args)`, with `args` as a plain call would pass them.
 
-    Numbers in `args` are traced too if the function allows, so that new ones need no compilation.
+    So Python and NumPy do their own arithmetic, in their own precision. What they hand on to JAX
+    becomes data of the trace, and new values of that need no compilation.
     """
+    with explained(name):
+        try:
+            return trace(lambda *given: function(*given, *args), *arguments, handed=args)
+        except Exception as error:
+            # JAX would clamp an index that NumPy refuses.
+            if type(error) is IndexError and not _is_untraceable(error):
+                raise
+            check_alignment(args)
+            for attempt in (_with_stand_ins, _with_traced_numbers):
+                with contextlib.suppress(Exception):
+                    return attempt(function, arguments, args)
+            raise
+
+
+def _with_stand_ins(
+    function: Callable[..., Any], arguments: tuple[Any, ...], args: tuple[Any, ...]
+) -> tuple[Traced, Any]:
+    """For a function that indexes NumPy's arrays by a tracer, or multiplies pandas' by one."""
+    return trace(
+        lambda *given: function(*given, *jax.tree.map(yielding, args)), *arguments, handed=args
+    )
+
+
+def _with_traced_numbers(
+    function: Callable[..., Any], arguments: tuple[Any, ...], args: tuple[Any, ...]
+) -> tuple[Traced, Any]:
+    """For a function that needs JAX's arrays, as it would get them under `jit`."""
     leaves, structure = jax.tree.flatten(args)
-    numeric = [at for at, leaf in enumerate(leaves) if _is_host_number(leaf)]
+    numeric = [at for at, leaf in enumerate(leaves) if is_host_number(leaf)]
+    if not numeric:
+        raise TypeError("args hold no number to trace.")
 
     def with_numbers(*given: Any) -> Any:
         replaced = dict(zip(numeric, given[len(arguments) :], strict=True))
         rebuilt = jax.tree.unflatten(
-            structure, (replaced.get(at, leaf) for at, leaf in enumerate(leaves))
+            structure, (replaced.get(at, yielding(leaf)) for at, leaf in enumerate(leaves))
         )
         return function(*given[: len(arguments)], *rebuilt)
 
-    if numeric:
-        # A number may be a shape, or steer an `if`. Any real fault shows again below.
-        with contextlib.suppress(Exception):
-            return trace(with_numbers, *arguments, bound=[leaves[at] for at in numeric])
-    with explained(name):
-        return trace(lambda *given: function(*given, *args), *arguments)
+    return trace(with_numbers, *arguments, bound=[leaves[at] for at in numeric])
+
+
+def _is_untraceable(error: Exception) -> bool:
+    return isinstance(error, _NOT_TRACEABLE) or isinstance(error.__cause__, _NOT_TRACEABLE)
 
 
 @contextlib.contextmanager
@@ -47,7 +78,7 @@ def explained(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, _NOT_TRACEABLE) or isinstance(error.__cause__, _NOT_TRACEABLE):
+        if _is_untraceable(error):
             raise TypeError(
                 f"JAX cannot trace {name}: it hands x to NumPy, SciPy, math, float() or a Python "
                 "`if`. Write it with jax.numpy (jnp.where for `if`). For an objective that must "
@@ -87,9 +118,3 @@ def as_pair(output: Any, option: str, expected: str) -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise ValueError(f"With {option}, the objective must return a pair: {expected}.")
     return output[0], output[1]
-
-
-def _is_host_number(leaf: object) -> bool:
-    if isinstance(leaf, np.ndarray | np.number):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)

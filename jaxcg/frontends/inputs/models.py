@@ -1,6 +1,6 @@
 """Which leaves of an Equinox model or a Flax NNX module are not its parameters.
 
-Neither library is imported here. If the user has not imported it, no start holds one of its objects.
+Neither library is imported here. Unless the user has imported it, no start holds its objects.
 """
 
 import numbers
@@ -8,6 +8,7 @@ import sys
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.frontends.inputs.parameters import is_number, is_number_list
@@ -76,7 +77,7 @@ def is_integer(leaf: Any) -> bool:
     if not is_number(leaf):
         return False
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-    return isinstance(leaf, int) or jax.numpy.issubdtype(dtype, np.integer)
+    return isinstance(leaf, int) or jnp.issubdtype(dtype, np.integer)
 
 
 def _class(module: str, name: str) -> Any:

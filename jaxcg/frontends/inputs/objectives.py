@@ -11,7 +11,7 @@ from jaxcg.frontends.composite import Composite
 from jaxcg.frontends.inputs.functions import as_pair, as_value, explained, trace_with_args
 from jaxcg.frontends.inputs.parameters import matching
 from jaxcg.jax_support.affinity import is_affine
-from jaxcg.jax_support.closure_conversion import Traced, trace
+from jaxcg.jax_support.closure_conversion import Traced, trace, with_rules_in_key
 from jaxcg.numerics.layout import Layout
 from jaxcg.objectives.linear_composite import LinearComposite, Objective
 from jaxcg.objectives.plain import Plain
@@ -110,4 +110,4 @@ def _split(
             "everything else belongs in the loss, which sees both the image and x."
         )
     loss_of, _ = trace_with_args(loss, "Composite's loss", image, x, args=args)
-    return LinearComposite(image_of, loss_of)
+    return LinearComposite(with_rules_in_key(image_of, x), with_rules_in_key(loss_of, image, x))
