@@ -11,8 +11,10 @@ SHARED = (
     "preconditioner=None, stop=None, callback=None, history=False, progress=False"
 )
 SIGNATURES = {
-    jaxcg.minimize: f"(fun, x0, args=(), *, {SHARED}, resume=None)",
-    jaxcg.multistart: f"(fun, starts, args=(), *, batch_size=None, {SHARED})",
+    jaxcg.minimize: (
+        f"(fun, x0, args=(), *, {SHARED}, resume=None, frozen=None, ftol=None, options=None)"
+    ),
+    jaxcg.multistart: f"(fun, starts, args=(), *, batch_size=None, {SHARED}, frozen=None, ftol=None)",
     jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scale_by_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scipy_method: (

@@ -71,13 +71,13 @@ def lscdmax(p: Products) -> Array:
 
 
 def hz(p: Products) -> Array:
-    """Hager and Zhang (2005)."""
+    """Hager and Zhang (2005), with the floor of their later CG_DESCENT (2013), not the paper's."""
     return jnp.maximum(hs(p) - 2 * (p.yy / p.dy) * (p.gd / p.dy), 0.4 * p.g0d / p.dd)
 
 
 def dk(p: Products) -> Array:
-    """Dai and Kou (2013)."""
-    return jnp.maximum(hs(p) - (p.yy / p.dy) * (p.gd / p.dy), 0.4 * p.g0d / p.dd)
+    """Dai and Kou (2013), with their floor, which takes the new gradient."""
+    return jnp.maximum(hs(p) - (p.yy / p.dy) * (p.gd / p.dy), 0.5 * p.gd / p.dd)
 
 
 def ccomb(p: Products) -> Array:

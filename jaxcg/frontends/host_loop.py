@@ -7,11 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.experimental import io_callback
 
-from jaxcg.display.progress import Bar
-from jaxcg.drivers.while_loop import Observer
 from jaxcg.solver.result import Result
 
 Callback = Callable[[Result], Any]
@@ -58,16 +54,3 @@ def asks_to_stop(callback: Callback, result: Result) -> bool:
     except StopIteration:
         return True
     return getattr(answer, "dtype", type(answer)) in (bool, np.dtype(bool)) and bool(answer)
-
-
-def observer(callback: Callback | None, bar: Bar | None) -> Observer | None:
-    """Call back to Python from inside a traced loop."""
-    if callback is None and bar is None:
-        return None
-
-    def on_host(result: Result, moved: Array) -> np.bool_:
-        if moved and bar is not None:
-            bar.show(result.nit, result.fun)
-        return np.bool_(bool(moved) and callback is not None and asks_to_stop(callback, result))
-
-    return lambda result, moved: io_callback(on_host, jax.ShapeDtypeStruct((), bool), result, moved)

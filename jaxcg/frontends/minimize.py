@@ -1,7 +1,7 @@
 """`minimize`: one solve from one start."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,10 +10,15 @@ from jax import lax
 
 from jaxcg.display.progress import Bar, closed_on_exit
 from jaxcg.drivers import while_loop
-from jaxcg.frontends import host_loop, implicit
+from jaxcg.frontends import host_loop, implicit, watching
+from jaxcg.frontends.inputs import whole
+from jaxcg.frontends.inputs.bounds import listed
+from jaxcg.frontends.inputs.frozen import Partition
 from jaxcg.frontends.inputs.functions import explained
-from jaxcg.frontends.inputs.parameters import as_parameters, matching, may_pack
+from jaxcg.frontends.inputs.parameters import may_pack
 from jaxcg.frontends.inputs.problems import Options, as_problem
+from jaxcg.frontends.inputs.scipy_options import with_scipy_options
+from jaxcg.jax_support.batching import vary_like, varying_axes
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
 from jaxcg.solver.method import Method
@@ -40,6 +45,9 @@ def minimize(
     history: bool | str = False,
     progress: bool = False,
     resume: Result | None = None,
+    frozen: Any = None,
+    ftol: Any = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Minimise a smooth function by nonlinear conjugate gradients.
 
@@ -55,8 +63,11 @@ def minimize(
     Args:
         fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
         x0: The start: any pytree of real or complex arrays. A list of numbers becomes an array.
-        args: Further arguments of `fun` and `jac`. Anything but a tuple is one argument.
-        method: A name from `METHODS`, or a `Method`.
+            It may be an Equinox model or an NNX module. Keys, flags, strings and functions in it
+            pass through untouched.
+        args: Further arguments of `fun` and `jac`. Anything but a tuple is one argument. They
+            arrive as in a plain call.
+        method: A name from `METHODS`, `"bfgs"`, `"lbfgs"`, or a `Method`.
         jac: `None` for reverse-mode autodiff, `"forward"` for forward mode, `True` if `fun`
             returns `(value, gradient)`, or a function `jac(x, *args)`. A gradient of your own is
             checked against six more values before a success is reported.
@@ -75,35 +86,86 @@ def minimize(
         history: `True` to record a `History`, or `"iterates"` to include every x.
         progress: Whether to draw a tqdm bar.
         resume: An earlier result to continue from exactly, in place of `x0`.
+        frozen: What to hold as it is given: a pytree prefix of `x0` with a boolean for each leaf
+            or each entry, or a function `frozen(path, leaf)`. Its gradient is reported as zero.
+        ftol: Also succeed once the value has fallen by less than `ftol * abs(value)` over a
+            stretch of iterations.
+        options: SciPy's `gtol`, `ftol`, `maxiter`, `maxfun`, `maxcor`, `norm`, `c1` and `c2`.
     """
-    x0 = as_parameters(x0)
-    if resume is not None:
-        if not isinstance(resume, Result):
-            raise TypeError(f"resume must be a Result, not {type(resume).__name__}.")
-        x0 = matching(resume.x, x0, "resume.x")
-    options = Options(
-        method, jac, has_aux, tol, maxiter, maxfev, bounds, preconditioner, stop, history
+    typed = Options(
+        method,
+        jac,
+        has_aux,
+        tol,
+        maxiter,
+        maxfev,
+        listed(bounds),
+        preconditioner,
+        stop,
+        history,
+        ftol,
     )
+    typed = with_scipy_options(typed, options)
     callback, bar = host_loop.checked(callback), Bar("it") if progress else None
-    problem = as_problem(fun, x0, args, options, may_pack(x0), resume)
-    with explained("the objective's gradient"):
-        if is_staging() or has_tracers((problem, x0, resume)):
-            return _solve_traced(problem, x0, resume, callback, bar)
-        with closed_on_exit(bar):
-            return _solve_eagerly(host_loop.on_device(problem), x0, resume, callback, bar)
+    if resume is not None and not isinstance(resume, Result):
+        raise TypeError(f"resume must be a Result, not {type(resume).__name__}.")
+
+    def pose(parts: Partition) -> tuple[Partition, Result | None, while_loop.Problem]:
+        earlier = None
+        if resume is not None:
+            parts = whole.resumed(parts, resume)
+            earlier = whole.reduced(parts, resume)
+        parts, problem = posed(fun, parts, args, typed, earlier)
+        return parts, earlier, problem
+
+    parts, earlier, problem = whole.with_partition(x0, frozen, "x0", False, pose)
+    return whole.restored(parts, solved(problem, parts, earlier, callback, bar))
 
 
-def _solve_traced(
+def posed(
+    fun: Callable[..., Any], parts: Partition, args: Any, options: Options, resume: Result | None
+) -> tuple[Partition, while_loop.Problem]:
+    """The problem in the free part of a start, and that start as the solver must be given it."""
+    objective, arguments, free_options = whole.on_free_part(parts, fun, args, options)
+    problem = as_problem(
+        objective, parts.free, arguments, free_options, may_pack(parts.free), resume
+    )
+    if varying_axes(problem) - varying_axes(parts.free):
+        # Inside `shard_map`, an objective that differs between devices has a minimum on each.
+        (value, _), _ = jax.eval_shape(problem.objective.value_and_grad, parts.free)
+        x = vary_like(parts.free, value, problem.solver)
+        if varying_axes(x) != varying_axes(parts.free):
+            return posed(fun, dataclasses.replace(parts, free=x), args, options, resume)
+    return parts, problem
+
+
+def solved(
     problem: while_loop.Problem,
-    x0: Any,
+    parts: Partition,
     resume: Result | None,
     callback: host_loop.Callback | None,
     bar: Bar | None,
 ) -> Result:
-    problem = dataclasses.replace(problem, observer=host_loop.observer(callback, bar))
-    result = compiled(while_loop.solve, problem)(*lax.stop_gradient((problem, x0, resume)))
-    if bar is not None:
-        jax.debug.callback(bar.close, result.nit)
+    """The result, in terms of the free part."""
+    with explained("the objective's gradient"):
+        if is_staging() or has_tracers((problem, parts.free, parts.held, resume)):
+            return _solve_traced(problem, parts, resume, callback, bar)
+        watch = None if callback is None else lambda now: callback(whole.restored(parts, now))
+        with closed_on_exit(bar):
+            return _solve_eagerly(host_loop.on_device(problem), parts.free, resume, watch, bar)
+
+
+def _solve_traced(
+    problem: while_loop.Problem,
+    parts: Partition,
+    resume: Result | None,
+    callback: host_loop.Callback | None,
+    bar: Bar | None,
+) -> Result:
+    if callback is not None:
+        problem = dataclasses.replace(problem, observer=watching.Observer(callback, parts))
+    solve = while_loop.solve if bar is None else watching.Reporter(bar)
+    result = compiled(solve, problem)(*lax.stop_gradient((problem, parts.free, resume)))
     return implicit.differentiable(problem, result)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.frontends.inputs.parameters import is_number
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.solver.method import known_name
 from jaxcg.solver.result import Result
@@ -50,10 +51,11 @@ class MultiResult:
         by_value = known_name(by, ("x", "fun"), "by") == "fun"
         if tol is not None and not tol >= 0:
             raise ValueError(f"tol must be zero or more, not {tol!r}.")
-        x, values = jax.device_get((self.results.x, self.results.fun))
+        x = jax.tree.map(lambda leaf: np.asarray(leaf) if _is_rows(leaf) else leaf, self.results.x)
+        values = np.asarray(self.results.fun)
         order = np.flatnonzero(self.results.success)
         order = order[np.argsort(values[order], kind="stable")]
-        leaves = [values] if by_value else jax.tree.leaves(x)
+        leaves = [values] if by_value else _telling_leaves(x, self.results.jac)
         rows = np.hstack([_real_columns(leaf)[order] for leaf in leaves])
         sizes = np.max(np.abs(rows), axis=1)
         if tol is not None:
@@ -71,17 +73,22 @@ class MultiResult:
         return f"{self.results!r}\nBest: {self.best!r}"
 
 
-def collected(results: Result, starts: Any) -> MultiResult:
-    def per_start(test: Array) -> Array:
-        return jnp.all(test, axis=range(1, test.ndim))
-
+def best_index(results: Result) -> Array:
+    """The start that ended lowest, among those that ended finite."""
     finite = jnp.isfinite(results.fun)
     for leaf in jax.tree.leaves((results.x, results.jac)):
-        finite &= per_start(jnp.isfinite(leaf))
-    lowest = jnp.argmin(jnp.where(finite, results.fun, jnp.inf))
-    is_best = jnp.zeros_like(finite) | (jnp.arange(len(finite), dtype=lowest.dtype) == lowest)
+        finite &= jnp.all(jnp.isfinite(leaf), axis=range(1, leaf.ndim))
+    return jnp.argmin(jnp.where(finite, results.fun, jnp.inf))
+
+
+def collected(results: Result, starts: Any) -> MultiResult:
+    lowest, blank = best_index(results), jnp.zeros_like(results.success)
+    is_best = blank | (jnp.arange(len(blank), dtype=lowest.dtype) == lowest)
 
     def pick(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data = pick(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         # A sum, unlike an index, needs no gather when the starts are sharded.
         mask = jnp.expand_dims(is_best, range(1, leaf.ndim))
         kept = jnp.where(mask, leaf, jnp.zeros_like(leaf))
@@ -93,7 +100,20 @@ def collected(results: Result, starts: Any) -> MultiResult:
 
 
 def _row(tree: Any, index: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    return jax.tree.map(lambda leaf: leaf[index] if getattr(leaf, "ndim", 0) else leaf, tree)
+
+
+def _is_rows(leaf: Any) -> bool:
+    return getattr(leaf, "ndim", 0) > 0 and is_number(leaf)
+
+
+def _telling_leaves(x: Any, jac: Any) -> list[np.ndarray]:
+    """The numbers, without those frozen at one value, whose size says nothing of the minima."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(x)
+    pairs = [p for p in zip(leaves, structure.flatten_up_to(jac), strict=True) if p[1] is not None]
+    telling = [leaf for leaf, slope in pairs if np.any(leaf != leaf[:1]) or np.any(slope)]
+    return telling or [leaf for leaf, _ in pairs]
 
 
 def _real_columns(leaf: np.ndarray) -> np.ndarray:

@@ -14,11 +14,15 @@ from jax import lax
 from jaxcg.display.progress import Bar, closed_on_exit
 from jaxcg.drivers import batched
 from jaxcg.drivers.while_loop import Problem
-from jaxcg.frontends import host_loop, implicit
+from jaxcg.frontends import host_loop, implicit, per_start, watching
+from jaxcg.frontends.inputs import whole
+from jaxcg.frontends.inputs.bounds import listed
+from jaxcg.frontends.inputs.frozen import Partition
 from jaxcg.frontends.inputs.functions import explained
-from jaxcg.frontends.inputs.parameters import as_parameters, may_pack
+from jaxcg.frontends.inputs.parameters import may_pack
 from jaxcg.frontends.inputs.problems import Options, as_problem
-from jaxcg.frontends.multi_result import MultiResult, collected
+from jaxcg.frontends.minimize import posed, solved
+from jaxcg.frontends.multi_result import MultiResult, best_index, collected
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
 from jaxcg.solver.method import Method
@@ -47,6 +51,8 @@ def multistart(
     callback: Callable[[Result], Any] | None = None,
     history: bool | str = False,
     progress: bool = False,
+    frozen: Any = None,
+    ftol: Any = None,
 ) -> MultiResult:
     """Minimise from many starts. The other options are those of `minimize`, for each start.
 
@@ -58,27 +64,62 @@ def multistart(
         [(-1.01, 4), (0.99, 4)]
 
     Args:
-        starts: A pytree like `x0`, whose leaves have a leading axis of starts.
+        starts: A pytree like `x0`, whose leaves have a leading axis of starts. A frozen leaf
+            without that axis is shared by all.
         args: Further arguments of `fun`, the same for every start.
         batch_size: How many solves run at once, which bounds the memory. A solve that ends makes
             room for the next. `None` suits the device, and runs all at once if there are several.
         progress: Whether to draw a tqdm bar of the solves that have ended.
     """
-    starts = as_parameters(starts, "starts")
-    total = _count(starts)
     if batch_size is not None and not (isinstance(batch_size, numbers.Integral) and batch_size > 0):
         raise ValueError(f"batch_size must be a positive integer or None, not {batch_size!r}.")
     options = Options(
-        method, jac, has_aux, tol, maxiter, maxfev, bounds, preconditioner, stop, history
+        method,
+        jac,
+        has_aux,
+        tol,
+        maxiter,
+        maxfev,
+        listed(bounds),
+        preconditioner,
+        stop,
+        history,
+        ftol,
     )
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
-    problem = as_problem(fun, one, args, options, pack=True)
-    problem = dataclasses.replace(
-        problem, observer=host_loop.observer(host_loop.checked(callback), None)
-    )
+    callback = host_loop.checked(callback)
+
+    def pose(stack: Partition) -> tuple[Partition, Partition, Problem]:
+        _count(stack.free)
+        like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), stack.free)
+        first = per_start.picked(stack, 0, like)
+        objective, arguments, free_options = whole.on_free_part(first, fun, args, options)
+        return stack, first, as_problem(objective, like, arguments, free_options, pack=True)
+
+    def solve_one(parts: Partition) -> Result:
+        parts, problem = posed(fun, parts, args, options, None)
+        return solved(problem, parts, None, callback, None)
+
+    stack, first, problem = whole.with_partition(starts, frozen, "starts", True, pose)
+    total = _count(stack.free)
     bar = Bar("start", total) if progress else None
-    shards = 1 if may_pack(starts) else math.gcd(total, jax.device_count())
-    lanes = np.zeros(_lane_count(problem, total, shards, batch_size), bool)
+    shards = 1 if may_pack(stack.free) else math.gcd(total, jax.device_count())
+    lanes = _lane_count(problem, total, shards, batch_size)
+    if per_start.differ(stack):
+        with closed_on_exit(bar):
+            results = per_start.solve_each(solve_one, stack, lanes, bar)
+        found = compiled(collected, (results, stack.free))(results, lax.stop_gradient(stack.free))
+        first = per_start.picked(stack, best_index(results), first.free)
+    else:
+        if callback is not None:
+            problem = dataclasses.replace(problem, observer=watching.Observer(callback, first))
+        found = _solved_together(problem, stack.free, np.zeros(lanes, bool), shards, bar)
+    best, results = whole.restored(first, found.best), whole.restored(stack, found.results)
+    return dataclasses.replace(found, best=best, results=results)
+
+
+def _solved_together(
+    problem: Problem, starts: Any, lanes: np.ndarray, shards: int, bar: Bar | None
+) -> MultiResult:
     traced = is_staging() or has_tracers((problem, starts))
     data = (
         lax.stop_gradient((problem, starts)) if traced else (host_loop.on_device(problem), starts)

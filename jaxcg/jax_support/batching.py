@@ -27,6 +27,13 @@ def _any_lane_batched(axis_size: int, in_batched: list[bool], flag: Array) -> tu
     return any_lane(flag), False
 
 
+def over_lanes(reduce: Callable[[Array], Array], value: Array) -> Array:
+    """`reduce` of a scalar over the lanes of every enclosing `vmap`."""
+    reduced = custom_vmap(reduce)
+    reduced.def_vmap(lambda _size, _batched, values: (over_lanes(reduce, values), False))
+    return reduced(value)
+
+
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if any lane needs it. Lanes that do not must ignore the result."""
     return lax.cond(
@@ -42,7 +49,9 @@ def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[
     # Data that differ between devices need not make the solve differ: a `psum` may join them.
     while varying_axes(data) - frozenset.intersection(*map(varying_axes, jax.tree.leaves(carry))):
         after = jax.tree.map(vary_like, carry, jax.eval_shape(body, carry))
-        if jax.tree.all(jax.tree.map(lambda a, b: varying_axes(a) == varying_axes(b), after, carry)):
+        if jax.tree.all(
+            jax.tree.map(lambda a, b: varying_axes(a) == varying_axes(b), after, carry)
+        ):
             break
         carry = after
     return lax.while_loop(

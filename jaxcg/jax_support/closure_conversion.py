@@ -33,7 +33,9 @@ class Traced:
         return self.out_tree.unflatten(self.program.run(self.data, jax.tree.leaves(arguments)))
 
 
-def trace(function: Callable[..., Any], *arguments: Any, bound: Any = (), handed: Any = ()) -> tuple[Traced, Any]:
+def trace(
+    function: Callable[..., Any], *arguments: Any, bound: Any = (), handed: Any = ()
+) -> tuple[Traced, Any]:
     """Trace `function(*arguments, *bound)`, and return it with the types of its result.
 
     The leaves of `bound` are traced too, and become data. `handed` is what the caller has given

@@ -35,7 +35,11 @@ def _has_rule_of_jax(equation: JaxprEqn) -> bool:
     body, rule = equation.params["call_jaxpr"].jaxpr, equation.params.get("jvp_jaxpr_fun")
     if not (is_from_jax(body) and is_from_jax(rule)):
         return False
-    if _source(rule).rpartition(":")[0].endswith(_source(body).split(" at ")[-1].rpartition(":")[0]):
+    if (
+        _source(rule)
+        .rpartition(":")[0]
+        .endswith(_source(body).split(" at ")[-1].rpartition(":")[0])
+    ):
         return True
     # `defjvps` hides who wrote the rule. A user's rule for relu has JAX's own relu inside it.
     known = getattr(jax.nn, _source(body).partition(" ")[0], None)

@@ -32,7 +32,7 @@ class Lifting(NamedTuple):
         """For a function that was handed `args`, whose numbers may change from call to call."""
         numbers = list(filter(is_host_number, jax.tree.leaves(args)))
         integers = any(np.asarray(number).dtype.kind in "biu" for number in numbers)
-        singles = tuple(number for number in numbers if isinstance(number, float | np.floating))
+        singles = tuple(float(n) for n in numbers if isinstance(n, float | np.floating))
         return cls(True, bool(numbers), integers, singles)
 
     @property
@@ -43,7 +43,7 @@ class Lifting(NamedTuple):
     def takes(self, atom: Literal, operation: str = "") -> bool:
         dtype = jnp.result_type(atom.val)
         if not jnp.issubdtype(dtype, jnp.inexact):
-            return self.integers and dtype.kind in "biu"
+            return self.integers and getattr(dtype, "kind", "") in ("b", "i", "u")
         if operation == "pow":
             return any(np.all(np.asarray(v, dtype) == atom.val) for v in self.exponents)
         return self.throughout or (self.floats and bool(np.any(atom.val)))

@@ -15,7 +15,7 @@ from jaxcg.jax_support.lifting import Lifting
 
 
 class _Instruction(NamedTuple):
-    """An equation. If it has `bodies`, they stand for its jaxprs, and their data lead its inputs."""
+    """An equation. Any `bodies` stand for its jaxprs, and their data lead its inputs."""
 
     equation: JaxprEqn
     inputs: tuple[int, ...]
@@ -73,7 +73,9 @@ class Program:
         values |= {slot: jax.new_ref(values[slot]) for slot in self._ref_slots}
         for equation, inputs, outputs, bodies in self._instructions:
             operands = [values[slot] for slot in inputs]
-            results = _rebuilt(equation, bodies, operands) if bodies else applied(equation, operands)
+            results = (
+                _rebuilt(equation, bodies, operands) if bodies else applied(equation, operands)
+            )
             values.update(zip(outputs, results, strict=True))
         return [jnp.asarray(values[slot]) for slot in self._outputs]
 

@@ -12,9 +12,25 @@ import jax
 from jaxcg.directions.rules import RULES, Rule
 
 METHODS: tuple[str, ...] = ("auto", *RULES)
-"""The names that `method=` takes, in any letter case. SciPy's `"CG"` stands for `"prp+"`."""
+"""The names that `method=` takes, in any letter case. SciPy's `"CG"` stands for `"prp+"`.
 
-_ALIASES = {"cg": "prp+"}
+It also takes `"bfgs"` and `"lbfgs"`, which are not rules for beta.
+"""
+
+# The spellings of SciPy and `jax.scipy.optimize`.
+_ALIASES = {"cg": "prp+"} | dict.fromkeys(
+    (
+        "l-bfgs",
+        "l-bfgs-b",
+        "l_bfgs",
+        "l_bfgs_b",
+        "lbfgsb",
+        "l-bfgs-experimental-do-not-rely-on-this",
+    ),
+    "lbfgs",
+)
+# What each stores. Ten pairs is the default of SciPy and of optax.
+_QUASI_NEWTON: dict[str, int | str] = {"bfgs": "full", "lbfgs": 10}
 _PUBLISHED: dict[str, dict[str, Any]] = {
     "ccomb": {"rule": "ccomb-printed", "c2": 0.9, "line_search": "weak", "first_step": "length"},
     "hhsfr": {"rule": "hhsfr", "c2": 0.4, "norm": 2},
@@ -114,13 +130,15 @@ def tolerance(method: Method | None, tol: Any) -> Any:
     return method.tol if tol is None and method is not None else tol
 
 
-def named(method: str | Method) -> Method | None:
+def named(method: str | Method | None) -> Method | None:
     """The method that the user means, or `None` for `"auto"`."""
-    if isinstance(method, Method):
+    if method is None or isinstance(method, Method):
         return method
     if callable(method):
         raise TypeError("method is a function. For a rule of your own, pass Method(rule=function).")
-    name = known_name(method, METHODS, "method")
+    name = known_name(method, (*METHODS, *_QUASI_NEWTON), "method")
+    if name in _QUASI_NEWTON:
+        return Method(memory=_QUASI_NEWTON[name], restart=1)
     return None if name == "auto" else Method(name)
 
 
@@ -133,8 +151,8 @@ def known_name(given: object, names: Collection[str], what: str) -> str:
         return name
     near = difflib.get_close_matches(name, names, cutoff=0.5)
     hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
-    if "bfgs" in name and "auto" in names:
-        hint = ' For L-BFGS, use "auto" or Method(memory=10, restart=1).'
+    if name in _QUASI_NEWTON and what == "rule":
+        hint = f" It is no rule: use Method(memory={_QUASI_NEWTON[name]!r}, restart=1)."
     raise ValueError(f"Unknown {what} {given!r}.{hint} The choices are {', '.join(names)}.")
 
 

@@ -47,7 +47,7 @@ def printed(g, g0, d, a):
         "hdyz": max(0, min(hs, dy)),
         "lscdmax": max(0, min(ls, cd)),
         "hz": max(hs - 2 * (y @ y) * (g @ d) / (d @ y) ** 2, floor),
-        "dk": max(hs - (y @ y) * (g @ d) / (d @ y) ** 2, floor),
+        "dk": max(hs - (y @ y) * (g @ d) / (d @ y) ** 2, 0.5 * g @ d / (d @ d)),
         "ccomb": ccomb(d),
         "ccomb-printed": a * ccomb(s),
         "hhsfr": (1 - theta) * hs + theta * fr,

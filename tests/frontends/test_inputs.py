@@ -35,7 +35,7 @@ def test_one_element_output_and_arguments_that_are_not_numbers():
     ("changes", "error", "words"),
     [
         ({"method": "hhsf"}, ValueError, "Did you mean 'hhsfr'"),
-        ({"method": "L-BFGS-B"}, ValueError, "For L-BFGS"),
+        ({"method": "LBGFS"}, ValueError, "Did you mean 'lbfgs'"),
         ({"method": lambda p: 0}, TypeError, r"Method\(rule="),
         ({"method": Method(lambda p: jnp.ones(2))}, ValueError, "one scalar"),
         ({"fun": lambda x: x**2}, ValueError, r"scalar.*\(2,\).*jnp.sum"),

@@ -66,7 +66,7 @@ def _table_classes() -> tuple[type, type]:
 
     def subclass(base: Any, **constructors: int) -> type:
         members: dict[str, Any] = {
-            name: property(lambda _, at=at: classes[at]) for name, at in constructors.items()
+            name: property(functools.partial(_class_at, at)) for name, at in constructors.items()
         }
         members |= {"__jax_array__": _as_array, "dot": _giving_way(base.dot, operator.matmul)}
         for name in (*_ARITHMETIC, *_COMPARISONS):
@@ -83,11 +83,14 @@ def _table_classes() -> tuple[type, type]:
         )
         return made
 
-    classes = (
+    return (
         subclass(pandas.Series, _constructor=0, _constructor_expanddim=1),
         subclass(pandas.DataFrame, _constructor=1, _constructor_sliced=0),
     )
-    return classes
+
+
+def _class_at(at: int, _: Any) -> type:
+    return _table_classes()[at]
 
 
 def _giving_way(method: Callable[..., Any], operation: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """Bounds in each form that people type them."""
 
+import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.frontends.inputs.frozen import Partition
 from jaxcg.geometry.box import Box
 from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.closure_conversion import has_tracers
@@ -33,6 +35,35 @@ def as_geometry(bounds: Any, x: Any, space: Space) -> Euclidean:
                 "Pass bounds=(lower, upper), with None for a side that is open."
             )
     return Box(space, _blocks(lowers, layout), _blocks(uppers, layout))
+
+
+def listed(bounds: Any) -> Any:
+    """Bounds that can be read twice. An iterator, such as a `zip`, gives SciPy's pairs."""
+    if not isinstance(bounds, Iterator):
+        return bounds
+    pairs = list(bounds)
+    if not all(map(_is_pair, pairs)):
+        return pairs
+    lower, upper = from_pairs(pairs)
+    return types.SimpleNamespace(lb=lower, ub=upper)
+
+
+def of_free_part(bounds: Any, parts: Partition) -> Any:
+    """Bounds on the user's whole object, as bounds on its free part."""
+    if bounds is None:
+        return None
+    moving = [(s, r) for s, r in zip(parts.shapes, parts.roles, strict=True) if r is not False]
+    likes = (np.broadcast_to(0.0, shape or ()) for shape, _ in moving)
+    x = parts.structure.unflatten(None if role is False else next(likes) for role in parts.roles)
+
+    def restricted(side: Any, open_end: float) -> Any:
+        arrays = []
+        for array, (shape, role) in zip(_spread(side, x, open_end), moving, strict=True):
+            xp: Any = jnp if has_tracers(array) else np
+            arrays.append(array if role is True else xp.broadcast_to(array, shape).ravel()[role])
+        return jax.tree.unflatten(jax.tree.structure(x), arrays)
+
+    return tuple(map(restricted, _sides(bounds, x), (-np.inf, np.inf)))
 
 
 def from_pairs(pairs: Any) -> tuple[list[Any], list[Any]]:

@@ -14,15 +14,17 @@ import numpy as np
 from jaxcg.frontends.inputs.parameters import is_number, is_number_list
 
 
-def settings(tree: Any) -> list[bool]:
-    """For each leaf, whether the model round it treats it as a setting or as state."""
+def settings(tree: Any, records: bool) -> list[bool]:
+    """For each leaf, whether the model round it treats it as a setting or as state.
+
+    With `records`, an Equinox module that holds only numbers is a plain record of parameters.
+    """
     flags = []
     for node in _nodes(tree, _class("flax.nnx", "Module"), _class("equinox", "Module")):
         if isinstance(node, _class("flax.nnx", "Module")):
             flags += _nnx_state(node)
         elif isinstance(node, _class("equinox", "Module")):
-            # Where every leaf is a number, the module is a plain record of parameters.
-            flags += _equinox_settings(node, is_record=all(map(is_number, _nodes(node))))
+            flags += _equinox_settings(node, records and all(map(is_number, _nodes(node))))
         else:
             flags.append(False)
     return flags
@@ -30,7 +32,8 @@ def settings(tree: Any) -> list[bool]:
 
 def ties(tree: Any) -> dict[int, int]:
     """For each leaf of an NNX variable that was met before, the position of its first leaf."""
-    variable, first, found, position = _class("flax.nnx", "Variable"), dict[int, int](), {}, 0
+    variable, position = _class("flax.nnx", "Variable"), 0
+    first, found = dict[int, int](), dict[int, int]()
     for node in _nodes(tree, variable):
         size = len(_nodes(node))
         if isinstance(node, variable) and first.setdefault(id(node), position) != position:
@@ -39,16 +42,17 @@ def ties(tree: Any) -> dict[int, int]:
     return found
 
 
-def tied_like(tree: Any, original: Any) -> Any:
-    """`tree`, with one variable wherever `original` has one. Flattening copies a shared one."""
-    variable, first = _class("flax.nnx", "Variable"), dict[int, Any]()
-    old, structure = jax.tree.flatten(
-        original, is_leaf=lambda node: isinstance(node, variable) or is_number_list(node)
-    )
-    pairs = zip(old, structure.flatten_up_to(tree), strict=True)
-    return structure.unflatten(
-        first.setdefault(id(was), new) if isinstance(was, variable) else new for was, new in pairs
-    )
+def tied(tree: Any, structure: Any, ties: dict[int, int]) -> Any:
+    """`tree`, with one variable for each group of `ties`. Unflattening made copies of it."""
+    variable = _class("flax.nnx", "Variable")
+    positions = structure.unflatten(range(structure.num_leaves))
+    outer: Any
+    places, outer = jax.tree.flatten(positions, is_leaf=lambda node: isinstance(node, variable))
+    nodes, first = outer.flatten_up_to(tree), dict[int, Any]()
+    for index, place in enumerate(places):
+        for at in jax.tree.leaves(place)[:1]:
+            nodes[index] = first.setdefault(ties.get(int(at), int(at)), nodes[index])
+    return outer.unflatten(nodes)
 
 
 def _nnx_state(module: Any) -> list[bool]:

@@ -37,13 +37,20 @@ def is_flags(leaf: object) -> bool:
     return _dtype(leaf) == np.dtype(bool)
 
 
+def is_raw_key(leaf: Any) -> bool:
+    """Whether this looks like what `jax.random.PRNGKey` gives."""
+    return getattr(leaf, "dtype", None) == np.dtype(np.uint32) and leaf.shape[-1:] == (2,)
+
+
 def _dtype(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
         return leaf.dtype
+    if is_number_list(leaf):
+        return np.array(jax.tree.leaves(leaf)).dtype
     is_array = hasattr(leaf, "__array__") and not isinstance(leaf, type)
-    if not (is_array or isinstance(leaf, numbers.Number | range | array.array)):
-        return _dtype(np.array(jax.tree.leaves(leaf))) if is_number_list(leaf) else None
-    return np.asarray(leaf).dtype
+    if is_array or isinstance(leaf, numbers.Number | range | array.array):
+        return np.asarray(leaf).dtype
+    return None
 
 
 def as_floats(leaf: Any, where: str) -> Array:
@@ -59,11 +66,6 @@ def as_floats(leaf: Any, where: str) -> Array:
         return leaf.astype(jnp.result_type(float))
     # Python's floats are weakly typed, and would take the dtype of whatever they met.
     return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-
-
-def as_parameters(x0: Any, name: str = "x0") -> Any:
-    """The same pytree, with a floating-point or complex array for each leaf."""
-    return jax.tree.map(lambda leaf: as_floats(leaf, name), x0, is_leaf=is_number_list)
 
 
 def may_pack(x: Any) -> bool:

@@ -44,6 +44,7 @@ class Options:
     preconditioner: Callable[[Any, Any], Any] | None
     stop: Callable[[Result], Any] | None
     history: bool | str
+    ftol: Any = None
 
 
 def as_problem(
@@ -57,6 +58,7 @@ def as_problem(
     """Check everything, and trace the user's functions at `x`, which may be only its types."""
     method = named(options.method)
     limits = as_limits(tolerance(method, options.tol), options.maxiter, options.maxfev, resume)
+    as_ftol(options.ftol)
     earlier = None if resume is None else resume.state
     if earlier is not None:
         saved.check_version(earlier)
@@ -103,6 +105,16 @@ def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None)
     if resume is not None:
         maxiter, maxfev = maxiter + resume.nit, maxfev + resume.nfev
     return Limits(tol, to_rounding, maxiter, maxfev)
+
+
+def as_ftol(ftol: Any) -> Any:
+    if ftol is None or has_tracers(ftol):
+        return ftol
+    if not (_is_real(ftol) and not isinstance(ftol, bool) and 0 <= ftol < math.inf):
+        raise ValueError(
+            f"ftol must be zero or more, not {ftol!r}. It is a share of the value, such as 1e-9."
+        )
+    return float(ftol)
 
 
 def _is_real(value: Any) -> bool:
