@@ -14,13 +14,16 @@ SIGNATURES = {
     jaxcg.minimize: (
         f"(fun, x0, args=(), *, {SHARED}, resume=None, frozen=None, ftol=None, options=None)"
     ),
-    jaxcg.multistart: f"(fun, starts, args=(), *, batch_size=None, {SHARED}, frozen=None, ftol=None)",
+    jaxcg.multistart: (
+        f"(fun, starts, args=(), *, batch_size=None, {SHARED}, frozen=None, ftol=None)"
+    ),
     jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scale_by_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scipy_method: (
         "(fun, x0, args=(), *, jac=None, bounds=None, constraints=(), callback=None, "
         "method='auto', tol=None, gtol=None, norm=None, maxiter=None, c1=None, c2=None, eps=None, "
-        "finite_diff_rel_step=None, return_all=False, disp=False, **unknown)"
+        "finite_diff_rel_step=None, return_all=False, disp=False, ftol=None, maxfun=None, "
+        "maxcor=None, workers=None, **unknown)"
     ),
     jaxcg.Composite: "(linear, loss)",
     jaxcg.Method: (

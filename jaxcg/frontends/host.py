@@ -1,6 +1,5 @@
 """Solves with an objective that JAX cannot trace, by calling it from Python between steps."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -19,40 +18,13 @@ from jaxcg.termination.status import Status
 Function = Callable[[np.ndarray], np.ndarray]
 
 
-@dataclasses.dataclass
-class Differences:
-    """A gradient by central differences, which stay inside the bounds.
-
-    Attributes:
-        step: The absolute step, or `None` for one relative to each entry.
-        evaluations: How many values the gradients have taken.
-    """
-
-    value: Function
-    lower: np.ndarray
-    upper: np.ndarray
-    step: float | np.ndarray | None
-    relative_step: float | np.ndarray | None
-    evaluations: int = 0
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        best = np.finfo(x.dtype).eps ** (1 / 3)
-        relative = best if self.relative_step is None else self.relative_step
-        step = relative * np.maximum(np.abs(x), 1) if self.step is None else self.step
-        below = np.maximum(x - step, self.lower).astype(x.dtype)
-        above = np.minimum(x + step, self.upper).astype(x.dtype)
-        gradient = np.zeros_like(x)
-        for at in np.flatnonzero(above > below):
-            low, high = x.copy(), x.copy()
-            low[at], high[at] = below[at], above[at]
-            rise = float(self.value(high)) - float(self.value(low))
-            gradient[at] = rise / float(above[at] - below[at])
-            self.evaluations += 2
-        return gradient
-
-
 def solve(
-    solver: Solver, x0: np.ndarray, value: Function, gradient: Function, callback: Callback | None
+    solver: Solver,
+    x0: np.ndarray,
+    value: Function,
+    gradient: Function,
+    callback: Callback | None,
+    checks_gradient: bool,
 ) -> Result:
     """Minimise over flat vectors. The functions return arrays of the dtype of `x0`."""
     tell_value, so_far = compiled(ask_tell.tell_value, solver), compiled(result_of, solver)
@@ -68,7 +40,7 @@ def solve(
         if callback and nit > last and asks_to_stop(callback, so_far(solver, request.state)):
             return so_far(solver, while_loop.stopped(request.state, True))
     state = request.state
-    if not isinstance(gradient, Differences):
+    if checks_gradient:
         due, points = jax.device_get(compiled(_check_points, solver)(solver, state))
         if due:
             values = np.array([value(point.copy()) for point in points])

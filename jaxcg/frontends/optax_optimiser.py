@@ -15,13 +15,17 @@ from jaxcg.frontends.inputs.functions import as_value
 from jaxcg.frontends.inputs.optax_calls import (
     Preconditioner,
     checked_params,
+    explained_if_masked,
     keywords_for,
+    masked_like,
     solver_for,
 )
 from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.frontends.optax_changes import Checksums, holding, zero_where
 from jaxcg.geometry.euclidean import Point
 from jaxcg.jax_support.cache import compiled
-from jaxcg.jax_support.fingerprint import fingerprint
+from jaxcg.jax_support.fingerprint import fingerprint, of_program
+from jaxcg.jax_support.underivable import without_derivative
 from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import conjugated
 from jaxcg.numerics.scalars import count
@@ -58,7 +62,8 @@ def nonlinear_cg(
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradients with a line search, to use as one would `optax.lbfgs`.
 
-    It takes the steps that `minimize` does. It must be the last link of a chain.
+    It takes the steps that `minimize` does. It must be the last link of a chain. An update has no
+    derivative, and gives NaN for one: differentiate `minimize` instead.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg, optax
@@ -112,13 +117,21 @@ def nonlinear_cg(
                 )
             return output
 
-        prepared = objectives.prepare(loss, params, (), None, False, may_split=False)
+        with explained_if_masked(params):
+            prepared = objectives.prepare(loss, params, (), None, False, may_split=False)
         solver = solver_for(chosen, params, preconditioner, state.solver, prepared.value.dtype)
-        here = as_value(value), matching(grad, params, "grad"), matching(updates, params, "updates")
-        data = lax.stop_gradient((solver, prepared.objective, state, params, *here))
-        return compiled(_update, data[:2])(*data)
+        gradient, steer = matching(masked_like(grad, params), params, "grad"), None
+        if not _are_the_same(updates, grad):
+            steer = matching(updates, params, "updates")
+        inputs = solver, prepared.objective, state, params, as_value(value), gradient, steer
+        data = lax.stop_gradient(inputs)
+        return without_derivative(compiled(_update, data[:2])(*data), inputs)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _are_the_same(one: Any, other: Any) -> bool:
+    return list(map(id, jax.tree.leaves(one))) == list(map(id, jax.tree.leaves(other)))
 
 
 def _init(solver: Solver, params: Any) -> NonlinearCGState:
@@ -147,32 +160,40 @@ def _update(
     grad: Any,
     updates: Any,
 ) -> tuple[Any, NonlinearCGState]:
+    """`updates` is `None` if no earlier link has altered the gradient."""
     layout = solver.space.layout
-    x, data = layout.blocks(params), fingerprint(objective)
+    x = layout.blocks(params)
     kept = saved.filled(single_iteration.nothing_kept(solver, x), state.solver)
     # optax's caller has already conjugated a complex gradient.
-    gradient, steer = (layout.gradient_blocks(conjugated(tree)) for tree in (grad, updates))
+    steer = gradient = layout.gradient_blocks(conjugated(grad))
+    setting: Any = of_program(objective.value.program)  # type: ignore[union-attr]
+    posed, whole_gradient, frozen = objective, None, None
+    if updates is not None:
+        steer = layout.gradient_blocks(conjugated(updates))
+        frozen = [(s == 0) & (g != 0) for s, g in zip(steer, gradient, strict=True)]
+        setting += sum(jnp.sum(block, dtype=jnp.uint32) for block in frozen)
+        posed, whole_gradient = holding(layout, objective, x, frozen), gradient
+        gradient = zero_where(frozen, gradient)
+    data = Checksums(objective, state.status)
+    stale = value.astype(state.value.dtype) == state.value
     given = single_iteration.Given(
-        at=Point(
-            x,
-            solver.space.scalar(value),
-            gradient,
-            stale=value.astype(state.value.dtype) == state.value,
-        ),
+        at=Point(x, solver.space.scalar(value), gradient, whole_gradient, stale=stale),
         steer=steer,
         expected_value=solver.space.scalar(state.value),
-        disturbed=data + fingerprint(x) != state.solver["fingerprint"],
+        disturbed=data.before + setting + fingerprint(x, True) != state.solver["fingerprint"],
     )
-    end, kept = single_iteration.iterate(solver, objective, kept, state.status, given)
+    end, kept = single_iteration.iterate(solver, posed, kept, state.status, given)
     move = vectors.rounded_like(vectors.between(x, end.at.x), x)
+    move = move if frozen is None else zero_where(frozen, move)
+    checksum = data.after(end.status) + setting + fingerprint(vectors.add(x, move), True)
     new = NonlinearCGState(
         count=optax.safe_increment(state.count),
         status=end.status,
         value=end.at.value,
-        grad=layout.gradient_tree(end.at.gradient),
+        grad=layout.gradient_tree(end.at.gradient if frozen is None else end.at.aux),
         learning_rate=kept.length / solver.preconditioner.natural_step(kept.direction.unit),
         num_linesearch_steps=end.nfev,
-        solver=saved.flattened(kept) | {"fingerprint": data + fingerprint(vectors.add(x, move))},
+        solver=saved.flattened(kept) | {"fingerprint": checksum},
     )
     # Flax may hand over a state whose trees differ in their node types from the parameters.
     leaves = zip(jax.tree.leaves(new), jax.tree.leaves(state), strict=True)

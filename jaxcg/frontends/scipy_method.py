@@ -1,26 +1,19 @@
 """`scipy_method`: jaxcg behind `scipy.optimize.minimize`."""
 
 import dataclasses
-import inspect
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcg.display.extras import require
-from jaxcg.frontends import host
-from jaxcg.frontends.inputs.bounds import as_geometry, from_pairs
-from jaxcg.frontends.inputs.problems import as_limits
-from jaxcg.frontends.minimize import minimize
+from jaxcg.frontends import scipy_solve
+from jaxcg.frontends.inputs.problems import as_ftol, as_limits
+from jaxcg.frontends.inputs.scipy_calls import Calls, as_box, as_callback, as_map
 from jaxcg.numerics.layout import Layout
-from jaxcg.numerics.space import Space
 from jaxcg.solver import auto
-from jaxcg.solver.config import configure
 from jaxcg.solver.method import Method, named, tolerance
-from jaxcg.solver.result import Result
 from jaxcg.termination.status import Status
 
 # The codes of SciPy's CG. It has 2 for every other failure.
@@ -31,8 +24,9 @@ _CODES = {
     Status.NON_FINITE: 3,
     Status.STOPPED: 99,
 }
-# Differences cannot reach the limit of rounding, so they get SciPy's default.
-_DIFFERENCES_TOL = 1e-5
+_MAXITER = 15_000  # That of SciPy's L-BFGS-B.
+# SciPy passes the first two to every method. The others tune L-BFGS-B's search and printing.
+_UNUSED = ("hess", "hessp", "maxls", "iprint")
 
 
 def scipy_method(
@@ -55,13 +49,17 @@ def scipy_method(
     finite_diff_rel_step: Any = None,
     return_all: bool = False,
     disp: bool = False,
+    ftol: float | None = None,
+    maxfun: int | None = None,
+    maxcor: int | None = None,
+    workers: Any = None,
     **unknown: Any,
 ) -> Any:
     """A `method=` for `scipy.optimize.minimize`. It works in the precision of `x0`.
 
     With `jac`, both functions are called from Python on NumPy arrays. Without it, an objective
-    that JAX can trace is differentiated and compiled, and any other gets central differences.
-    The options are those of SciPy's CG, and `method`, which is as for `jaxcg.minimize`.
+    that returns a JAX array is differentiated and compiled, and any other gets central differences.
+    The options are those of SciPy's CG and L-BFGS-B, and `method`, as for `jaxcg.minimize`.
 
     Examples:
         >>> import jaxcg, scipy.optimize as so
@@ -75,116 +73,54 @@ def scipy_method(
     optimize = require("scipy.optimize", "scipy")
     if constraints:
         raise ValueError("jaxcg takes bounds, but no other constraints. Try method='SLSQP'.")
-    if unused := [name for name, option in unknown.items() if option is not None]:
+    if unused := [n for n, option in unknown.items() if option is not None and n not in _UNUSED]:
         warnings.warn(f"Unknown solver options: {', '.join(unused)}", optimize.OptimizeWarning, 3)
     x0 = np.ravel(x0)
     x0 = x0 if x0.dtype == np.float32 else x0.astype(np.float64, casting="same_kind")
-    if bounds is not None and not isinstance(bounds, optimize.Bounds):
-        bounds = optimize.Bounds(*_sides(bounds))
-    tol = tolerance(named(method), tol if gtol is None else gtol)
-    maxiter = 10_000 if maxiter is None else maxiter
-    iterates, interrupted = [x0], []
+    box = as_box(bounds, x0.size)
+    x0 = np.clip(x0, *box).astype(x0.dtype)
+    chosen = _with_settings(method, x0, {"c1": c1, "c2": c2, "norm": norm, "memory": maxcor})
+    tol = tolerance(named(chosen), tol if gtol is None else gtol)
+    maxiter = _MAXITER if maxiter is None else maxiter
+    as_limits(tol, maxiter, maxfun)
+    call_back = None if callback is None else as_callback(callback, optimize.OptimizeResult)
+    iterates = [x0]
 
-    def watch(result: Result) -> bool:
-        iterates.extend([np.array(result.x)] * return_all)
-        try:
-            if callback is not None:
-                _call_back(callback, result, optimize.OptimizeResult)
-        except StopIteration:
-            interrupted.append(True)
-        return bool(interrupted)
+    def watch(x: np.ndarray, value: float) -> None:
+        iterates.extend([x.copy()] * bool(return_all))
+        if call_back is not None:
+            call_back(x, value)
 
-    watcher, extra_evaluations = watch if callback or return_all else None, 0
-    with jax.enable_x64(x0.dtype == np.float64 or jax.enable_x64.value):
-        method = _with_settings(method, x0, {"c1": c1, "c2": c2, "norm": norm})
-        if jac is None and _is_differentiable(fun, x0, args):
-            options = {"tol": tol, "maxiter": maxiter, "bounds": bounds, "callback": watcher}
-            result = minimize(fun, x0, args, method=method, **options)
-        else:
-            value = _on_host(fun, args, x0.dtype, (), "The objective")
-            box = bounds or optimize.Bounds()
-            differences = host.Differences(value, box.lb, box.ub, eps, finite_diff_rel_step)
-            gradient = _on_host(jac, args, x0.dtype, x0.shape, "jac") if jac else differences
-            tol = _DIFFERENCES_TOL if tol is None and jac is None else tol
-            result = _solve_on_host(method, x0, bounds, tol, maxiter, value, gradient, watcher)
-            extra_evaluations = differences.evaluations
-        result = jax.device_get(dataclasses.replace(result, state=None))
-    if interrupted:
-        result = dataclasses.replace(result, status=np.int32(Status.STOPPED), success=False)
-    if disp:
+    task = scipy_solve.Task(
+        *(fun, args, x0, box, chosen, tol, as_ftol(ftol), maxiter, maxfun),
+        watch=watch if call_back is not None or return_all else None,
+    )
+    calls = Calls(fun, jac, args, x0)
+    found = scipy_solve.by_autodiff(task, calls) if jac is None and calls.is_jax else None
+    if found is None and jac is None:
+        with as_map(workers) as calls.mapper:
+            found = scipy_solve.by_differences(task, calls, eps, finite_diff_rel_step)
+    result, message, pairs = found or scipy_solve.by_own_gradient(task, calls)
+    if disp and disp > 0:
         print(result)
     return optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),
         jac=np.array(result.jac),
         nit=int(result.nit),
-        nfev=int(result.nfev) + extra_evaluations,
+        nfev=int(result.nfev),
         njev=int(result.njev),
         status=_CODES.get(Status(int(result.status)), 2),
         success=bool(result.success),
-        message=result.message,
+        message=message,
+        hess_inv=optimize.LbfgsInvHessProduct(*pairs),
         **({"allvecs": iterates} if return_all else {}),
     )
 
 
-def _sides(pairs: Any) -> tuple[list[float], list[float]]:
-    try:
-        lower, upper = from_pairs(pairs)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "bounds must be a Bounds, or one (low, high) for each variable."
-        ) from error
-    return (
-        [-math.inf if low is None else low for low in lower],
-        [math.inf if high is None else high for high in upper],
-    )
-
-
-def _call_back(callback: Callable[..., Any], result: Result, optimize_result: Any) -> None:
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except ValueError:
-        names = set()
-    if names == {"intermediate_result"}:
-        callback(intermediate_result=optimize_result(x=np.array(result.x), fun=float(result.fun)))
-    else:
-        callback(np.array(result.x))
-
-
 def _with_settings(method: str | Method, x0: np.ndarray, settings: dict[str, Any]) -> str | Method:
     given = {name: value for name, value in settings.items() if value is not None}
-    return dataclasses.replace(_resolved(method, x0), **given) if given else method
-
-
-def _resolved(method: str | Method, x0: np.ndarray) -> Method:
-    return named(method) or auto.with_memory(auto.memory_for(Layout.of(x0, False), True))
-
-
-def _is_differentiable(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> bool:
-    try:
-        jax.eval_shape(jax.grad(lambda x: jax.numpy.sum(fun(x, *args))), x0)
-    except Exception:
-        # Plain Python fails on a tracer in any number of ways. A real fault shows again later.
-        return False
-    return True
-
-
-def _on_host(
-    function: Callable[..., Any], args: tuple[Any, ...], dtype: Any, shape: Any, name: str
-) -> host.Function:
-    def call(x: np.ndarray) -> np.ndarray:
-        output = np.array(function(x, *args), dtype)
-        if output.size != math.prod(shape):
-            wanted = f"shape {shape}" if shape else "a scalar"
-            raise ValueError(f"{name} must return {wanted}, but returned shape {output.shape}.")
-        return output.reshape(shape)
-
-    return call
-
-
-def _solve_on_host(
-    method: str | Method, x0: np.ndarray, bounds: Any, tol: Any, maxiter: int, *functions: Any
-) -> Result:
-    geometry = as_geometry(bounds, x0, Space(Layout.of(x0, False), x0.dtype))
-    solver = configure(_resolved(method, x0), geometry, as_limits(tol, maxiter, None))
-    return host.solve(jax.device_put(solver), x0, *functions)
+    if not given:
+        return method
+    usual = auto.with_memory(given.get("memory") or auto.memory_for(Layout.of(x0, False), True))
+    return dataclasses.replace(named(method) or usual, **given)

@@ -1,37 +1,90 @@
-"""A cheap sign that arrays have changed."""
+"""A cheap sign that arrays or a program have changed."""
 
 import math
+import zlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
 
 from jaxcg.jax_support.batching import has_explicit_sharding
+from jaxcg.jax_support.program import Program
 
 # Tuned on the race's network, so that the checksum costs little beside a step.
 _SAMPLES = 4096
+# Knuth's multiplier, near 2³² over the golden ratio, and the first of MurmurHash3's finaliser.
+_GOLDEN, _MIXER = np.uint32(2654435761), np.uint32(0x85EBCA6B)
 
 
-def fingerprint(tree: Any) -> Array:
-    """A checksum of a few thousand entries of each leaf. A change between them goes unseen."""
-    return sum(map(_checksum, jax.tree.leaves(tree)), jnp.uint32(0))
+def fingerprint(tree: Any, sampled: bool) -> Array:
+    """A checksum that depends on where each entry is.
+
+    Args:
+        sampled: Whether to read only a few thousand entries of each leaf, and miss the others.
+    """
+    total = jnp.uint32(0)
+    for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        total = total * _GOLDEN + _checksum(_sample(leaf) if sampled else leaf)
+    return total
 
 
-def _checksum(leaf: Any) -> Array:
-    leaf = jnp.asarray(leaf)
-    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        leaf = jax.random.key_data(leaf)
-    if leaf.size > _SAMPLES and not has_explicit_sharding(leaf):
-        strides, room = [1] * leaf.ndim, float(_SAMPLES)
-        for done, axis in enumerate(sorted(range(leaf.ndim), key=leaf.shape.__getitem__)):
-            # An odd stride does not fall in step with rows of an even length.
-            strides[axis] = math.ceil(leaf.shape[axis] / room ** (1 / (leaf.ndim - done))) | 1
-            room /= math.ceil(leaf.shape[axis] / strides[axis])
-        leaf = lax.slice(leaf, [0] * leaf.ndim, leaf.shape, strides)
+def is_sampled(tree: Any) -> bool:
+    """Whether sampling would leave any entry out."""
+    return any(np.size(leaf) > _SAMPLES for leaf in jax.tree.leaves(tree))
+
+
+def of_program(program: Program) -> np.uint32:
+    """A checksum of the operations and the constants, which is the same in every process."""
+    total, waiting, seen = 0, [program.key], set()
+    while waiting:
+        part = waiting.pop()
+        if isinstance(part, tuple) and id(part) not in seen:
+            seen.add(id(part))
+            waiting += part
+        elif isinstance(part, bytes | int | Primitive):
+            total = zlib.crc32(part if isinstance(part, bytes) else str(part).encode(), total)
+    return np.uint32(total)
+
+
+def _sample(leaf: Array) -> Array:
+    if leaf.size <= _SAMPLES or has_explicit_sharding(leaf):
+        return leaf
+    strides, room = [1] * leaf.ndim, float(_SAMPLES)
+    for done, axis in enumerate(sorted(range(leaf.ndim), key=leaf.shape.__getitem__)):
+        # An odd stride does not fall in step with rows of an even length.
+        strides[axis] = math.ceil(leaf.shape[axis] / room ** (1 / (leaf.ndim - done))) | 1
+        room /= math.ceil(leaf.shape[axis] / strides[axis])
+    return lax.slice(leaf, [0] * leaf.ndim, leaf.shape, strides)
+
+
+def _checksum(leaf: Array) -> Array:
+    place = jnp.uint32(1)
+    for axis, length in enumerate(leaf.shape):
+        along = jnp.arange(length, dtype=jnp.uint32)
+        place = place * np.uint32(length) + jnp.expand_dims(
+            along, [other for other in range(leaf.ndim) if other != axis]
+        )
+    bits = place * _GOLDEN
+    for word in _words(leaf):
+        bits = (bits ^ word) * _MIXER
+        bits = (bits ^ (bits >> 15)) * _GOLDEN
+        bits ^= bits >> 13
+    return jnp.sum(bits, dtype=jnp.uint32)
+
+
+def _words(leaf: Array) -> list[Array]:
+    """The entries in pieces of 32 bits. A TPU cannot read the bits of a float64."""
     if jnp.iscomplexobj(leaf):
-        leaf = jnp.stack([leaf.real, leaf.imag])
-    if jnp.issubdtype(leaf.dtype, jnp.floating):
-        leaf = lax.bitcast_convert_type(leaf.astype(jnp.float32), jnp.uint32)
-    bits = leaf.astype(jnp.uint32) * jnp.uint32(2654435761)
-    return jnp.sum(bits ^ (bits >> 15), dtype=jnp.uint32)
+        return _words(leaf.real) + _words(leaf.imag)
+    if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        return [leaf.astype(jnp.uint32)]
+    parts = [leaf.astype(jnp.float32)]
+    if leaf.dtype.itemsize > 4:
+        # A compiler may drop a conversion to float32 and back, but not `reduce_precision`.
+        parts.append((leaf - lax.reduce_precision(leaf, 8, 23)).astype(jnp.float32))
+    return [lax.bitcast_convert_type(part, jnp.uint32) for part in parts]

@@ -1,12 +1,14 @@
 """What optax hands to `init` and `update`."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from jaxcg.checkpoint import saved
 from jaxcg.frontends.inputs.problems import as_preconditioner
@@ -35,6 +37,32 @@ def checked_params(params: Any, who: str) -> Any:
     if not jax.tree.leaves(params):
         raise ValueError(f"{who} was given no parameters.")
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+
+
+def _is_masked(node: object) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def masked_like(grad: Any, params: Any) -> Any:
+    """`optax.partition` hides the other parts of the parameters, but not those of `grad`."""
+    if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+        return grad
+    return jax.tree.map(lambda p, g: p if _is_masked(p) else g, params, grad, is_leaf=_is_masked)
+
+
+@contextlib.contextmanager
+def explained_if_masked(params: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+            raise
+        raise TypeError(
+            "Inside optax.partition or optax.masked, nonlinear_cg is handed only its own part of "
+            "the parameters, and value_fn failed on that. To hold the others still, use "
+            "optax.chain(optax.freeze(mask), jaxcg.nonlinear_cg()). Otherwise pass a value_fn "
+            "that fills in the other parts itself."
+        ) from error
 
 
 def solver_for(

@@ -1,0 +1,160 @@
+"""What `scipy.optimize.minimize` hands to a method: bounds, a callback, workers and functions."""
+
+import contextlib
+import functools
+import inspect
+import math
+import multiprocessing
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+# Chosen to lie above the usual rounding of float32.
+_AGREEMENT = 1e-5
+
+
+def as_box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bound of each variable."""
+    try:
+        if bounds is None:
+            sides: Any = None, None
+        elif hasattr(bounds, "lb"):
+            sides = bounds.lb, bounds.ub
+        else:
+            sides = zip(*bounds, strict=True)
+        lower, upper = (
+            np.broadcast_to(_numbers(side, end), size)
+            for side, end in zip(sides, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The number of bounds is not compatible with the length of `x0`, which is {size}. "
+            "bounds must be a Bounds, or one (low, high) for each variable."
+        ) from error
+    if not np.all(lower <= upper):
+        raise ValueError(
+            "An upper bound is less than the corresponding lower bound, or one is NaN. "
+            f"bounds need lower <= upper, but lower is {lower} and upper is {upper}."
+        )
+    return lower, upper
+
+
+def _numbers(side: Any, open_end: float) -> np.ndarray:
+    entries = side if isinstance(side, tuple) else np.ravel(side)
+    return np.array([open_end if e is None else np.asarray(e).item() for e in entries], float)
+
+
+def as_callback(callback: Any, optimize_result: Any) -> Callable[[np.ndarray, float], Any]:
+    """Either of SciPy's forms, as a function of x and the value."""
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda x, value: callback(intermediate_result=optimize_result(x=x, fun=value))
+    return lambda x, _: callback(x)
+
+
+@contextlib.contextmanager
+def as_map(workers: Any) -> Iterator[Callable[..., Any]]:
+    """SciPy's `workers`: something like `map`, or a number of processes, with -1 for all."""
+    if workers is None or callable(workers) or workers == 1:
+        yield workers if callable(workers) else map
+    elif isinstance(workers, numbers.Integral) and (int(workers) > 1 or workers == -1):
+        # A fork would copy the locks of JAX's threads.
+        with multiprocessing.get_context("spawn").Pool(
+            None if workers == -1 else int(workers)
+        ) as pool:
+            yield pool.map
+    else:
+        raise ValueError(
+            f"workers must be -1, a positive integer or a function like map, not {workers!r}."
+        )
+
+
+class Calls:
+    """Calls the user's functions on NumPy arrays, and counts the calls.
+
+    Attributes:
+        x64: JAX's setting for them. It suits x0, unless they then fail or change their meaning.
+        is_jax: Whether the objective returns one of JAX's arrays.
+        dtype: The coarser of the precisions of x and of the value.
+    """
+
+    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], x0: np.ndarray) -> None:
+        self._fun, self._jac, self._args, self.nfev, self.njev = fun, jac, args, 0, 0
+        self.mapper: Callable[..., Any] = map
+        usual = bool(jax.enable_x64.value)
+        self.x64 = usual or x0.dtype == np.float64
+        output = self._start(x0) if self.x64 == usual else self._start_in_float64(x0)
+        self.is_jax = isinstance(output, jax.Array)
+        narrow = getattr(output, "dtype", None) in (np.float16, np.float32)
+        self.dtype = np.dtype(np.float32) if narrow else x0.dtype
+
+    def _start(self, x0: np.ndarray) -> Any:
+        self.nfev += 1
+        output = _called(self._fun, self._args, self.x64, x0)
+        self._known_value = x0, _as_scalar(output)
+        self._known_gradient: tuple[np.ndarray, np.ndarray] | None = None
+        if self._jac is not None:
+            self.gradient(x0)
+        return output
+
+    def _start_in_float64(self, x0: np.ndarray) -> Any:
+        """In float64, code written for float32 may mix dtypes or draw other random numbers."""
+        with contextlib.suppress(TypeError):
+            output = self._start(x0)
+            if not (isinstance(output, jax.Array) and self._draws_other_numbers(x0)):
+                return output
+        self.x64 = False
+        return self._start(x0)
+
+    def _draws_other_numbers(self, x0: np.ndarray) -> bool:
+        self.nfev += 1
+        with contextlib.suppress(Exception):
+            plain, wide = _called(self._fun, self._args, False, x0), self._known_value[1]
+            if abs(_as_scalar(plain) - wide) > _AGREEMENT * abs(wide):
+                # Rounding can differ as much, and then float64 is the better of the two.
+                return "random_bits" in str(jax.make_jaxpr(lambda x: self._fun(x, *self._args))(x0))
+        return False
+
+    def value(self, x: np.ndarray) -> float:
+        if not np.array_equal(x, self._known_value[0]):
+            self.nfev += 1
+            self._known_value = x, _as_scalar(_called(self._fun, self._args, self.x64, x))
+        return self._known_value[1]
+
+    def values(self, points: list[np.ndarray]) -> list[float]:
+        self.nfev += len(points)
+        call = functools.partial(_called, self._fun, self._args, self.x64)
+        return list(map(_as_scalar, self.mapper(call, points)))
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        if self._known_gradient is not None and np.array_equal(x, self._known_gradient[0]):
+            return self._known_gradient[1]
+        self.njev += 1
+        output = np.array(_called(self._jac, self._args, self.x64, x), x.dtype)
+        if output.size != x.size:
+            raise ValueError(f"jac must return shape {x.shape}, but returned shape {output.shape}.")
+        self._known_gradient = x, output.reshape(x.shape)
+        return self._known_gradient[1]
+
+
+def _called(function: Callable[..., Any], args: tuple[Any, ...], x64: bool, x: np.ndarray) -> Any:
+    with jax.enable_x64(x64):
+        # The function may write to its argument.
+        return function(x.copy(), *args)
+
+
+def _as_scalar(output: Any) -> float:
+    array = np.asarray(output)
+    if array.size != 1 or array.item() is None:
+        raise ValueError(
+            f"The user-provided objective function must return a scalar value, not {output!r:.80}."
+        )
+    return float(array.item())
