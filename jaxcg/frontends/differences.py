@@ -16,6 +16,9 @@ _CHANGE, _MOST_CHANGES = 16.0, 12
 _TOO_BENT = 1e4
 # Derived: a change in the value of fewer roundings than this has under six digits.
 _TOO_FAINT = 1e6
+# Tuned on logarithms near zero: a bend above this share of the value is not noise. If it does not
+# fall with the square of the step, the step spans a pole or a kink.
+_ABOVE_NOISE = 1e-4
 # Chosen so that a batch of points takes about 64 MiB.
 _BATCH_ENTRIES = 2**22
 
@@ -59,6 +62,8 @@ class Differences:
         self._typical = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1)).astype(float)
         self._factor = np.full(x0.size, eps ** (1 / 3))
         self._harmless_bend = np.zeros(x0.size)
+        self._first_value: float | None = None
+        self._last: tuple[np.ndarray, _Stencil] | None = None
 
     def __call__(self, x: np.ndarray, value: float) -> np.ndarray:
         if not np.isfinite(value):
@@ -75,6 +80,12 @@ class Differences:
         return bool(np.all((rise <= np.abs(bend) + noise) | (rise**2 <= 2 * bend * tolerance)))
 
     def _stencil(self, x: np.ndarray, value: float) -> _Stencil:
+        self._first_value = value if self._first_value is None else self._first_value
+        if self._last is None or not np.array_equal(x, self._last[0]):
+            self._last = x, self._adapted(x, value)
+        return self._last[1]
+
+    def _adapted(self, x: np.ndarray, value: float) -> _Stencil:
         size, every = np.maximum(np.abs(x), self._typical), np.ones(x.size, bool)
         usual = self._eps ** (1 / 3) * np.maximum(np.abs(x), 1)
         step, relative = self._given
@@ -108,6 +119,8 @@ class Differences:
     def _shortened(self, x: np.ndarray, value: float, found: _Stencil) -> _Stencil:
         least = self._eps ** (2 / 3) * np.abs(x) + self._eps * self._typical
         allowed = _TOO_BENT * self._eps ** (2 / 3) * abs(value)
+        # A value near zero may be what is left of larger terms, and carry their rounding.
+        noise = max(_ABOVE_NOISE * abs(value), self._eps**0.5 * min(abs(self._first_value or 1), 1))
 
         def doubtful(found: _Stencil) -> np.ndarray:
             fits = np.abs(found.bend) <= np.maximum(allowed, self._harmless_bend)
@@ -124,7 +137,8 @@ class Differences:
                 better = np.abs(shortest.slope - shorter.slope) < np.abs(
                     shorter.slope - found.slope
                 )
-            better |= ~np.isfinite(found.slope)
+            rough = np.abs(shorter.bend) > np.maximum(4 * np.abs(found.bend) / _CHANGE**2, noise)
+            better |= rough | ~np.isfinite(found.slope)
             refused = trying & ~better
             self._harmless_bend[refused] = _CHANGE * np.abs(found.bend[refused])
             found, shorter = found.replaced(trying & better, shorter), shortest

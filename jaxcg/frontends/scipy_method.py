@@ -81,7 +81,7 @@ def scipy_method(
     x0 = np.clip(x0, *box).astype(x0.dtype)
     chosen = _with_settings(method, x0, {"c1": c1, "c2": c2, "norm": norm, "memory": maxcor})
     tol = tolerance(named(chosen), tol if gtol is None else gtol)
-    maxiter = _MAXITER if maxiter is None else maxiter
+    maxiter, maxfun = _whole(_MAXITER if maxiter is None else maxiter), _whole(maxfun)
     as_limits(tol, maxiter, maxfun)
     call_back = None if callback is None else as_callback(callback, optimize.OptimizeResult)
     iterates = [x0]
@@ -116,6 +116,11 @@ def scipy_method(
         hess_inv=optimize.LbfgsInvHessProduct(*pairs),
         **({"allvecs": iterates} if return_all else {}),
     )
+
+
+def _whole(budget: Any) -> Any:
+    """SciPy only compares a budget with a count, so it need not be whole."""
+    return np.ceil(budget) if isinstance(budget, float) else budget
 
 
 def _with_settings(method: str | Method, x0: np.ndarray, settings: dict[str, Any]) -> str | Method:

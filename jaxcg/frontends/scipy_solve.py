@@ -26,9 +26,14 @@ from jaxcg.termination.status import Status
 
 # The defaults of SciPy's L-BFGS-B: `gtol`, `ftol` and `maxcor`.
 _GTOL, _FTOL, _PAIRS = 1e-5, 2.220446049250313e-09, 10
-_STALLED = (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
-_SMALL_GRADIENT = f"Converged: the gradient is within {_GTOL}, and no step lowers the value."
-_NOTHING_LOWER = "Converged: the value has stopped falling, as far as differences can tell."
+_SMALL_GRADIENT = f"Converged: the gradient is within {_GTOL}."
+_NOTHING_LOWER = "Converged: the value has stopped falling."
+# Where jaxcg's own words would offer `resume=`, which SciPy does not have.
+_MESSAGES = {
+    Status.MAX_ITERATIONS: "Reached maxiter before converging. Raise it, or start again from x.",
+    Status.MAX_EVALUATIONS: "Reached maxfun before converging. Raise it, or start again from x.",
+    Status.STOPPED: "`callback` raised `StopIteration`.",
+}
 
 Pairs = tuple[np.ndarray, np.ndarray]
 """Steps, and the changes of the gradient over them, as the rows of two matrices."""
@@ -124,29 +129,40 @@ def _gradient(objective: Any, x: Any) -> Any:
 
 
 def by_own_gradient(task: Task, calls: Calls) -> Found:
-    result, pairs, _ = _on_host(task, calls, calls.gradient, checks_gradient=True)
-    return _lenient(task, _with(result, njev=calls.njev), pairs)
+    result, pairs, fall = _on_host(task, calls, calls.gradient)
+    # A search that fails on the user's own gradient may mean that the gradient is wrong.
+    fall = np.inf if result.status == Status.LINE_SEARCH_FAILED else fall
+    return _lenient(task, _with(result, nfev=calls.nfev, njev=calls.njev), pairs, fall)
 
 
 def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> Found:
     eps = float(np.finfo(calls.dtype).eps)
     differences = Differences(calls.values, task.x0, task.box, eps, step, relative_step)
-    result, pairs, fall = _on_host(task, calls, lambda x: differences(x, calls.value(x)), False)
-    found = _lenient(task, result, pairs)
-    if task.tol is None and found.result.status in _STALLED:
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        return differences(x, calls.value(x))
+
+    # Gradients are dear here, so a value that falls for ever, as exp(-x) does, is not followed.
+    enough = float(np.fmin(eps * np.max(np.abs(gradient(task.x0))), _GTOL))
+    result, pairs, fall = _on_host(task, calls, gradient, enough)
+    if task.tol is None and result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED):
         value = float(result.fun)
-        tolerance = max(_FTOL, eps) * abs(value)
-        if fall <= tolerance or differences.finds_nothing_lower(result.x, value, tolerance):
-            found = Found(_with_status(result, Status.CONVERGED), _NOTHING_LOWER, pairs)
+        if differences.finds_nothing_lower(result.x, value, max(_FTOL, eps) * abs(value)):
+            fall = 0
+    found = _lenient(task, result, pairs, fall)
     # As in SciPy, a variable with no room to move has no known slope.
     jac = np.where(task.box[0] == task.box[1], np.nan, result.jac)
     return found._replace(result=_with(found.result, jac=jac, nfev=calls.nfev))
 
 
 def _on_host(
-    task: Task, calls: Calls, gradient: host.Function, checks_gradient: bool
+    task: Task, calls: Calls, gradient: host.Function, enough: float | None = None
 ) -> tuple[Result, Pairs, float]:
-    """The result, its last pairs, and how far the value fell in the last step that lowered it."""
+    """The result, its last pairs, and how far the value fell in the last step that lowered it.
+
+    Args:
+        enough: For differences, the size of a gradient that ends a solve with no `tol`.
+    """
     x0, watcher = task.x0, _Watcher(task, lambda: calls.nfev)
     pairs: collections.deque[Pairs] = collections.deque(maxlen=_PAIRS)
     lowest: list[Any] = []
@@ -172,25 +188,29 @@ def _on_host(
         layout = Layout.of(x0, False)
         method = named(task.method) or auto.with_memory(auto.memory_for(layout, True))
         geometry = as_geometry(task.bounds, x0, Space(layout, calls.dtype))
-        solver = jax.device_put(
-            configure(method, geometry, as_limits(task.tol, task.maxiter, None))
-        )
-        watches = task.watch is not None or task.maxfun is not None
-        result = watcher.judged(
-            host.solve(
-                solver, x0, value, noted_gradient, watcher if watches else None, checks_gradient
-            )
-        )
-    return _with(result, nfev=calls.nfev), _stacked(pairs, x0.size), fall
+        limits = as_limits(task.tol, task.maxiter, None)
+        if task.tol is None and enough is not None:
+            limits = limits._replace(tol=enough)
+        solver = jax.device_put(configure(method, geometry, limits))
+        callback = None if task.watch is None and task.maxfun is None else watcher
+        result = host.solve(solver, x0, value, noted_gradient, callback, enough is None)
+        return watcher.judged(result), _stacked(pairs, x0.size), fall
 
 
-def _lenient(task: Task, result: Result, pairs: Pairs) -> Found:
-    """Without a tolerance, a solve that can go no further succeeds if L-BFGS-B's test holds."""
-    if task.tol is None and result.status in _STALLED:
+def _lenient(task: Task, result: Result, pairs: Pairs, fall: float = np.inf) -> Found:
+    """Without a `tol`, a solve that ends short of rounding succeeds if L-BFGS-B's tests hold."""
+    status, value = Status(int(result.status)), float(result.fun)
+    if result.success and np.array_equal(*task.box):
+        return Found(result, "All independent variables were fixed by bounds.", pairs)
+    ended_short = status not in (Status.CONVERGED, Status.STOPPED, Status.UNBOUNDED)
+    if task.tol is None and ended_short and np.isfinite(value):
         projected = np.clip(result.jac, result.x - task.box[1], result.x - task.box[0])
         if np.max(np.abs(projected)) <= _GTOL:
             return Found(_with_status(result, Status.CONVERGED), _SMALL_GRADIENT, pairs)
-    return Found(result, result.message, pairs)
+        ftol = _FTOL if task.ftol is None else task.ftol
+        if status != Status.NON_FINITE and fall <= ftol * abs(value):
+            return Found(_with_status(result, Status.CONVERGED), _NOTHING_LOWER, pairs)
+    return Found(result, _MESSAGES.get(status) or result.message, pairs)
 
 
 def _with(result: Result, **fields: Any) -> Result:
