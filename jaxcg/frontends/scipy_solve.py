@@ -85,7 +85,7 @@ class _Watcher:
         return self.status is not None
 
     def judged(self, result: Result) -> Result:
-        result = jax.device_get(dataclasses.replace(result, state=None))
+        result = jax.device_get(result)
         if self.status is None or (self.status != Status.STOPPED and result.success):
             return result
         return _with_status(result, self.status)
@@ -129,7 +129,7 @@ def _gradient(objective: Any, x: Any) -> Any:
 
 
 def by_own_gradient(task: Task, calls: Calls) -> Found:
-    result, pairs, fall = _on_host(task, calls, calls.gradient)
+    result, pairs, fall = _on_host(task, calls, calls.gradient, checks_gradient=True)
     # A search that fails on the user's own gradient may mean that the gradient is wrong.
     fall = np.inf if result.status == Status.LINE_SEARCH_FAILED else fall
     return _lenient(task, _with(result, nfev=calls.nfev, njev=calls.njev), pairs, fall)
@@ -142,9 +142,7 @@ def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> F
     def gradient(x: np.ndarray) -> np.ndarray:
         return differences(x, calls.value(x))
 
-    # Gradients are dear here, so a value that falls for ever, as exp(-x) does, is not followed.
-    enough = float(np.fmin(eps * np.max(np.abs(gradient(task.x0))), _GTOL))
-    result, pairs, fall = _on_host(task, calls, gradient, enough)
+    result, pairs, fall = _on_host(task, calls, gradient, checks_gradient=False)
     if task.tol is None and result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED):
         value = float(result.fun)
         if differences.finds_nothing_lower(result.x, value, max(_FTOL, eps) * abs(value)):
@@ -156,13 +154,9 @@ def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> F
 
 
 def _on_host(
-    task: Task, calls: Calls, gradient: host.Function, enough: float | None = None
+    task: Task, calls: Calls, gradient: host.Function, checks_gradient: bool
 ) -> tuple[Result, Pairs, float]:
-    """The result, its last pairs, and how far the value fell in the last step that lowered it.
-
-    Args:
-        enough: For differences, the size of a gradient that ends a solve with no `tol`.
-    """
+    """The result, its last pairs, and how far the value fell in the last step that lowered it."""
     x0, watcher = task.x0, _Watcher(task, lambda: calls.nfev)
     pairs: collections.deque[Pairs] = collections.deque(maxlen=_PAIRS)
     lowest: list[Any] = []
@@ -188,12 +182,10 @@ def _on_host(
         layout = Layout.of(x0, False)
         method = named(task.method) or auto.with_memory(auto.memory_for(layout, True))
         geometry = as_geometry(task.bounds, x0, Space(layout, calls.dtype))
-        limits = as_limits(task.tol, task.maxiter, None)
-        if task.tol is None and enough is not None:
-            limits = limits._replace(tol=enough)
+        limits = as_limits(task.tol, task.maxiter, None)._replace(ftol=task.ftol)
         solver = jax.device_put(configure(method, geometry, limits))
         callback = None if task.watch is None and task.maxfun is None else watcher
-        result = host.solve(solver, x0, value, noted_gradient, callback, enough is None)
+        result = host.solve(solver, x0, value, noted_gradient, callback, checks_gradient)
         return watcher.judged(result), _stacked(pairs, x0.size), fall
 
 

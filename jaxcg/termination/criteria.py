@@ -165,7 +165,10 @@ class Termination:
         )
         phase = first_match((onward, REFRESH), (ending == check.UNFINISHED, PROBE), otherwise=CHECK)
         # Derived: a sum of a million terms is rounded by about a thousand units in its last place.
-        rounding = jnp.maximum(space.value_eps * (jnp.abs(at.value) + jnp.abs(progress.start_value)), reply.check.rounding)
+        rounding = jnp.maximum(
+            space.value_eps * (jnp.abs(at.value) + jnp.abs(progress.start_value)),
+            reply.check.rounding,
+        )
         noisy = (
             minimum
             & self.to_rounding

@@ -108,7 +108,9 @@ def begin(zero: Array) -> Sizing:
     return Sizing(count(0), zero, zero, zero, no, no, no, no)
 
 
-def judge(old: Sizing, probe: Probe, noise: Array, target: Array, eps: float) -> tuple[Sizing, Finding]:
+def judge(
+    old: Sizing, probe: Probe, noise: Array, target: Array, eps: float
+) -> tuple[Sizing, Finding]:
     """`target` is the curvature to aim for, and `noise` that of the value at x."""
     rise, own, slope, trials = probe.rise, probe.own, jnp.abs(probe.slope), old.trials + 1
     cancelled = jnp.maximum(old.cancelled, probe.shared)
@@ -117,27 +119,46 @@ def judge(old: Sizing, probe: Probe, noise: Array, target: Array, eps: float) ->
     aim = jnp.maximum(target, 100 * blur)
     seen = jnp.abs(rise) >= jnp.maximum(target / 100, 2 * (noise + blur))
     pure = probe.shared <= eps**-0.125 * jnp.abs(own)
-    size, misfit = jnp.maximum(jnp.abs(probe.bend), rise), jnp.abs(rise - probe.slope - probe.bend / 2)
+    size, misfit = (
+        jnp.maximum(jnp.abs(probe.bend), rise),
+        jnp.abs(rise - probe.slope - probe.bend / 2),
+    )
     large = size > aim * jnp.where(pure, _WINDOW, _WINDOW**2).astype(aim.dtype)
     too_long = ~probe.finite | (seen & ((large & (misfit > size / 100)) | ~probe.accounted_for))
     # Far beyond the size of x the noise is unknown, so two probes in a row must fit a parabola.
     far, fits = probe.reach > _NEAR, seen & (misfit < jnp.abs(rise) / 20)
     believed = seen & (~far | (fits & old.fits))
-    faded = ~too_long & (probe.slope < 0) & (jnp.abs(probe.end_slope) <= slope / _STRIDE) & (-rise < slope / 10)
+    faded = (
+        ~too_long
+        & (probe.slope < 0)
+        & (jnp.abs(probe.end_slope) <= slope / _STRIDE)
+        & (-rise < slope / 10)
+    )
     # Conjugation makes a new direction, of which the old bracket says nothing.
     long = jnp.where(pure | too_long | (probe.shared < aim / _WINDOW), old.long, 0)
 
-    last, level = trials >= _MAX_TRIALS, faded | (~seen & (jnp.abs(probe.end_slope) <= slope / _STRIDE))
+    last, level = (
+        trials >= _MAX_TRIALS,
+        faded | (~seen & (jnp.abs(probe.end_slope) <= slope / _STRIDE)),
+    )
     curved = pure & believed & (own >= aim / _WINDOW) & (~too_long | last) & ~faded
     lower = (too_long & ~far) | (pure & (own < -aim / _WINDOW)) | (-rise > aim * _STRIDE**2) | last
-    lower = (lower | (faded & (-rise > aim))) & believed & (rise < 0) & probe.accounted_for & ~curved
+    lower = (
+        (lower | (faded & (-rise > aim))) & believed & (rise < 0) & probe.accounted_for & ~curved
+    )
     spent = ~too_long & (probe.blocked | (level & (probe.reach >= _STRIDE)))
-    lost = ~too_long & ~level & jnp.where(seen, far & ~fits & pure, (blur > 100 * target) | (far & (slope > aim)))
+    lost = (
+        ~too_long
+        & ~level
+        & jnp.where(seen, far & ~fits & pure, (blur > 100 * target) | (far & (slope > aim)))
+    )
     ended = curved | lower | last | lost | (spent & old.turned)
     turn = spent & ~ended
 
     # Lengthen by the curvature if there is one, and at most until the slope should show.
-    most = jnp.minimum(jnp.where(level, _STRIDE, divide(aim, slope)), divide(_STRIDE, probe.reach, 1))
+    most = jnp.minimum(
+        jnp.where(level, _STRIDE, divide(aim, slope)), divide(_STRIDE, probe.reach, 1)
+    )
     fitted = jnp.where(level, _STRIDE, root(divide(aim, jnp.abs(own), _STRIDE**6)))
     fitted = jnp.clip(fitted, 1 / _STRIDE, jnp.clip(most, _STRIDE, _STRIDE**3))
     fitted = jnp.where(pure, jnp.maximum(fitted, 2), fitted)

@@ -16,6 +16,7 @@ from scipy.optimize import rosen, rosen_der
 
 import jaxcg
 from jaxcg import Method, Status
+from jaxcg.display.progress import Bar
 from tests.problems import START, rosenbrock
 
 LONG = np.linspace(-1, 0.5, 30)
@@ -64,6 +65,16 @@ def test_callback_sees_each_iteration_and_can_stop(transform):
 def test_progress_draws_a_bar(capsys):
     result = jaxcg.minimize(rosenbrock, START, progress=True)
     assert f"jaxcg: {result.nit}it" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_traced_progress_bar_hears_now_and_then(monkeypatch):
+    news = []
+    monkeypatch.setattr(Bar, "show", lambda _, nit, value: news.append((int(nit), float(value))))
+    solve = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x, tol=1e-6, progress=True))
+    results = jax.block_until_ready(jax.jit(solve)(np.array([LONG, -LONG])))
+    assert len(news) < results.nit.max() / 2
+    assert news[-1] == (results.nit.max(), results.fun.min())
 
 
 def test_ctrl_c_ends_a_solve_that_would_take_hours():

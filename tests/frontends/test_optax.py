@@ -105,9 +105,53 @@ def test_chain_with_a_frozen_leaf_and_clipping():
         jaxcg.nonlinear_cg(),
     )
     start = {"free": START, "frozen": np.array(2.0)}
-    x, _ = train(optimiser, lambda x: rosenbrock(x["free"]) + x["frozen"] ** 2, start, 100)
+    x, state = train(optimiser, lambda x: rosenbrock(x["free"]) + x["frozen"] ** 2, start, 100)
     assert x["frozen"] == 2
+    assert optax.tree.get(state, "status") == Status.CONVERGED
+    assert optax.tree.get(state, "grad")["frozen"] == 4
     np.testing.assert_allclose(x["free"], 1, atol=1e-6)
+
+
+def test_partition_works_or_names_the_remedy():
+    links = {"fit": jaxcg.nonlinear_cg(Method(tol=1e-9)), "hold": optax.set_to_zero()}
+    optimiser, x = optax.partition(links, {"w": "fit", "b": "hold"}), {"w": START, "b": 1.0}
+
+    def loss(p):
+        return jnp.sum((p["w"] - p["b"]) ** 2)
+
+    value, grad = jax.value_and_grad(loss)(x)
+    update = functools.partial(optimiser.update, grad, optimiser.init(x), x, value=value, grad=grad)
+    with pytest.raises(TypeError, match=r"optax\.freeze"):
+        update(value_fn=loss)
+    moves, _ = update(value_fn=lambda part: loss(part | {"b": x["b"]}))
+    np.testing.assert_allclose(START + moves["w"], 1)
+
+
+@pytest.mark.slow
+def test_any_change_of_the_data_revives_a_finished_solve():
+    def fun(x, one, other):
+        return (x - one[1] + other[2]) ** 2
+
+    optimiser, x = jaxcg.nonlinear_cg(Method(tol=1e-13)), np.array(0.0)
+    step, state = stepper(optimiser, fun), optimiser.init(x)
+    ramp, zeros = np.linspace(0, 1, 50_000), np.zeros(50_000)
+    nudged = ramp[::-1] + 1e-10 * (np.arange(50_000) == 1)
+    for one, other in [(ramp, zeros), (zeros, ramp), (ramp[::-1], zeros), (nudged, zeros)]:
+        for _ in range(6):
+            x, state = step(x, state, one=one, other=other)
+        assert (state.status, state.num_linesearch_steps) == (Status.CONVERGED, 0)
+        assert x == pytest.approx(one[1] - other[2], abs=1e-12)
+
+
+@pytest.mark.slow
+def test_an_update_has_no_derivative_and_does_not_claim_zero():
+    def solution(centre):
+        optimiser = jaxcg.nonlinear_cg(Method(tol=1e-9))
+        return train(optimiser, lambda x, centre: (x - centre) ** 2, 0.0, 1, centre=centre)[0]
+
+    assert np.isnan(jax.jacfwd(solution)(2.0))
+    assert np.isnan(jax.grad(solution)(2.0))
+    assert jax.grad(lambda c: c * jax.lax.stop_gradient(solution(c)))(2.0) == pytest.approx(2)
 
 
 def test_a_later_link_that_shortens_the_step_is_noticed():

@@ -1,5 +1,8 @@
 """jaxcg behind `scipy.optimize.minimize`, with JAX's x64 off."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -133,3 +136,92 @@ def test_differences_keep_the_tolerance_of_the_method():
     )
     assert result.success
     assert np.abs(4 * (result.x - 1) ** 3).max() <= 1e-9
+
+
+WAITS = np.linspace(1e6, 9e6, 100)
+SCALES = {
+    "a tiny rate": (lambda p: np.sum(p * WAITS - np.log(p)), 1.0, (1e-12, None), 2e-7),
+    "far from zero": (lambda x: np.cosh(np.clip(x - 1e9 - 5, -99, 99)), 1e9, (0, None), 1e9 + 5),
+    "a wide bowl": (lambda x: (x / 1e9 - 3) ** 2, 0.0, (-1, None), 3e9),
+    "a start near zero": (lambda x: 1 + (x - 2) ** 2, 1e-20, (-1, None), 2),
+    "cancellation": (lambda x: x**2 - 6 * x + 9, 0.0, (-1, None), 3),
+    "a kink": (lambda x: 1 + abs(x - 2), 0.0, (-1, None), 2),
+    "a root at a bound": (lambda x: x[0] - math.sqrt(x[0]), 0.0, (0, 1), 0.25),
+}
+
+
+@pytest.mark.parametrize("name", SCALES)
+def test_differences_suit_the_scale(name):
+    fun, x0, bounds, answer = SCALES[name]
+    result = solve([x0], fun=fun, bounds=[bounds])
+    assert result.success
+    assert abs(result.x[0] - answer) <= 1e-5 * min(abs(answer - x0), abs(answer))
+
+
+def test_a_numpy_objective_sees_only_numpy():
+    kinds = set()
+
+    def fun(x):
+        kinds.add(type(x))
+        x -= 1
+        return x[0] ** 2 + x[1] ** 2
+
+    np.testing.assert_allclose(solve(fun=fun).x, 1)
+    assert kinds == {np.ndarray}
+    with pytest.raises(IndexError):
+        solve(fun=lambda x: x[2] ** 2)
+
+
+def test_a_jax_objective_keeps_its_dtypes_and_its_random_numbers():
+    noise = jax.random.normal(jax.random.key(0), (2,))
+    for fun in (
+        lambda x: jnp.sum(jax.lax.sub(jnp.asarray(x), noise) ** 2),
+        lambda x: jnp.sum((x - jax.random.normal(jax.random.key(0), (2,))) ** 2),
+    ):
+        result = solve(fun=fun, jac=jax.grad(fun))
+        assert (result.success, result.x.dtype) == (True, np.float64)
+        np.testing.assert_allclose(result.x, noise, atol=1e-5)
+
+
+def test_a_gradient_that_is_nan_at_the_start_gives_way_to_differences():
+    corners = np.array([[0.0, 0], [4, 0], [4, 2], [0, 2]])
+    result = solve([0, 0], fun=lambda x: jnp.sqrt(((corners - x) ** 2).sum(1)).sum())
+    np.testing.assert_allclose(result.x, [2, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        lambda: zip([-2, -2], [0.5, 0.5], strict=True),
+        lambda: [(None, 0.5)],
+        lambda: np.array([[-np.inf, 0.5], [-2, 2]]),
+        lambda: [(np.array([-2]), np.array([0.5])), (None, None)],
+    ],
+)
+def test_forms_of_bounds(bounds):
+    np.testing.assert_allclose(solve(**WAYS["jac"], bounds=bounds()).x, [0.5, 0.25])
+
+
+def test_options_of_l_bfgs_b():
+    batches = []
+
+    class Recorder(list):
+        def __call__(self, x):
+            self.append(x)
+
+    def workers(function, points):
+        batches.append(len(points))
+        return map(function, points)
+
+    options = {"workers": workers, "maxfun": 50, "maxls": 20, "iprint": -1, "maxiter": 99.5}
+    result = solve(
+        fun=rosen, hess=optimize.rosen_hess, callback=(seen := Recorder()), options=options
+    )
+    assert (result.status, len(seen), max(batches)) == (1, result.nit, 4)
+    assert 50 <= result.nfev < 100
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_hess_inv(xp):
+    result = solve(fun=lambda x: xp.sum(xp.array([1, 4]) * (x - 1) ** 2))
+    np.testing.assert_allclose(result.hess_inv.todense(), np.diag([1 / 2, 1 / 8]), atol=0.05)

@@ -104,3 +104,34 @@ def test_a_solve_on_each_device_inside_shard_map(split):
     rows = jax.P("devices")
     solved = jax.jit(jax.shard_map(solve, in_specs=rows, out_specs=rows))(split(np.arange(8.0)))
     np.testing.assert_allclose(solved, np.arange(8), atol=1e-9)
+
+
+def test_a_replicated_start_inside_shard_map(split):
+    def solve(rows):
+        def own(x):
+            return jnp.sum((x - rows) ** 2)
+
+        joint = jaxcg.minimize(lambda x: jax.lax.psum(own(x), "devices"), 0.0, tol=1e-9)
+        return joint.x, jaxcg.minimize(own, 0.0, tol=1e-9).x[None]
+
+    rows = jax.P("devices")
+    solved = jax.jit(jax.shard_map(solve, in_specs=rows, out_specs=(jax.P(), rows)))
+    joint, own = solved(split(np.arange(8.0)))
+    assert float(joint) == pytest.approx(3.5)
+    np.testing.assert_allclose(own, [0.5, 2.5, 4.5, 6.5])
+
+
+def test_a_progress_bar_gathers_nothing(split):
+    solve = jax.jit(lambda x: jaxcg.minimize(bowl, x, method="hhsfr", tol=1e-9, progress=True))
+    program = solve.lower(start := split(leaves(1))).compile()
+    assert " all-gather(" not in program.as_text()
+    assert program(start).success
+
+
+def test_a_callback_stops_its_own_sharded_start(split):
+    def fun(x):
+        return jnp.sum(jnp.cosh(x**2 - 4) + x / 10)
+
+    starts = split(np.array([[1.0, 1.5], [1.2, 2.5], [-1.0, -1.5], [2.4, 1.1]]))
+    found = jaxcg.multistart(fun, starts, callback=lambda now: now.x[0] < 0, tol=1e-6)
+    np.testing.assert_array_equal(found.results.status, [0, 0, jaxcg.Status.STOPPED, 0])

@@ -58,7 +58,7 @@ def as_problem(
     """Check everything, and trace the user's functions at `x`, which may be only its types."""
     method = named(options.method)
     limits = as_limits(tolerance(method, options.tol), options.maxiter, options.maxfev, resume)
-    as_ftol(options.ftol)
+    limits = limits._replace(ftol=as_ftol(options.ftol))
     earlier = None if resume is None else resume.state
     if earlier is not None:
         saved.check_version(earlier)

@@ -1,0 +1,49 @@
+"""Calls written for SciPy or `jax.scipy.optimize`, moved over by their import."""
+
+import jax.scipy.optimize
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import Method, Status
+from jaxcg.solver.method import named
+from tests.problems import START, rosenbrock
+
+
+def test_names():
+    assert named("BFGS") == Method(memory="full", restart=1)
+    for name in ("lbfgs", "L-BFGS", "L-BFGS-B", "l-bfgs-experimental-do-not-rely-on-this"):
+        assert named(name) == Method(memory=10, restart=1)
+
+
+@pytest.mark.parametrize("method", ["BFGS", "l-bfgs-experimental-do-not-rely-on-this"])
+@pytest.mark.slow
+def test_the_call_of_jax_scipy(method):
+    def solve(minimize, **options):
+        return minimize(rosenbrock, jax.numpy.asarray(START), method=method, options=options)
+
+    ours = solve(jaxcg.minimize, gtol=1e-8, maxiter=200)
+    assert np.abs(ours.jac).max() <= 1e-8
+    np.testing.assert_allclose(ours.x, solve(jax.scipy.optimize.minimize).x, atol=1e-4)
+    assert solve(jaxcg.minimize, maxiter=3).status == Status.MAX_ITERATIONS
+
+
+@pytest.mark.slow
+def test_ftol_ends_a_solve_early():
+    result = jaxcg.minimize(lambda x: 1e4 + rosenbrock(x), START, ftol=1e-2)
+    assert result.success
+    assert result.fun > 1e4 + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"options": {"gtoll": 1}}, "gtoll"),
+        ({"options": {"maxcor": 5}}, "name a method"),
+        ({"ftol": -1}, "ftol"),
+        ({"options": {"ftol": np.nan}}, "ftol"),
+    ],
+)
+def test_mistakes_are_named(keywords, words):
+    with pytest.raises(ValueError, match=words):
+        jaxcg.minimize(rosenbrock, START, **keywords)
