@@ -11,8 +11,12 @@ SHARED = (
     "preconditioner=None, stop=None, callback=None, history=False, progress=False"
 )
 SIGNATURES = {
-    jaxcg.minimize: f"(fun, x0, args=(), *, {SHARED}, resume=None)",
-    jaxcg.multistart: f"(fun, starts, args=(), *, batch_size=None, {SHARED})",
+    jaxcg.minimize: (
+        f"(fun, x0, args=(), *, {SHARED}, resume=None, frozen=None, ftol=None, options=None)"
+    ),
+    jaxcg.multistart: (
+        f"(fun, starts, args=(), *, batch_size=None, {SHARED}, frozen=None, ftol=None)"
+    ),
     jaxcg.covariance: "(fun, x, args=(), *, bounds=None, frozen=None)",
     jaxcg.standard_errors: "(fun, x, args=(), *, bounds=None, frozen=None)",
     jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None)",
@@ -20,7 +24,8 @@ SIGNATURES = {
     jaxcg.scipy_method: (
         "(fun, x0, args=(), *, jac=None, bounds=None, constraints=(), callback=None, "
         "method='auto', tol=None, gtol=None, norm=None, maxiter=None, c1=None, c2=None, eps=None, "
-        "finite_diff_rel_step=None, return_all=False, disp=False, **unknown)"
+        "finite_diff_rel_step=None, return_all=False, disp=False, ftol=None, maxfun=None, "
+        "maxcor=None, workers=None, **unknown)"
     ),
     jaxcg.Composite: "(linear, loss)",
     jaxcg.Method: (
