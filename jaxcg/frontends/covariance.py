@@ -1,5 +1,6 @@
 """`covariance` and `standard_errors`: the uncertainty of a maximum-likelihood fit."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,12 @@ from jax import Array
 
 from jaxcg.frontends import hessian
 from jaxcg.frontends.inputs import objectives
-from jaxcg.frontends.inputs.bounds import as_geometry
-from jaxcg.frontends.inputs.frozen import Frozen, Partition, partition
+from jaxcg.frontends.inputs.bounds import as_geometry, listed, of_free_part
+from jaxcg.frontends.inputs.frozen import Frozen, Partition
+from jaxcg.frontends.inputs.whole import with_partition
 from jaxcg.frontends.inverse_hessian import Fit, inverse
 from jaxcg.frontends.multi_result import MultiResult
-from jaxcg.geometry.box import Box
-from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.jax_support.batching import vary_like
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.numerics import dense
@@ -127,15 +128,9 @@ def _of_free_part(
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     if isinstance(x, Result | MultiResult):
         raise TypeError("x must be the estimate itself. Pass result.x, not the result.")
-    parts = partition(x, frozen, "x")
-    layout = Layout.of(parts.free, pack=False)
-    if layout.is_complex:
-        raise TypeError(
-            "A complex parameter has two errors and their correlation. Pass its real and imaginary "
-            "parts as real parameters."
-        )
+    args, bounds = args if isinstance(args, tuple) else (args,), listed(bounds)
 
-    def value(free: Any, *args: Any) -> Any:
+    def value(parts: Partition, free: Any, *args: Any) -> Any:
         output = fun(parts.merge(free), *args)
         if isinstance(output, tuple | list):
             raise ValueError(
@@ -144,41 +139,49 @@ def _of_free_part(
             )
         return output
 
-    def computed(jac: str | None) -> tuple[Array, Array]:
-        given = args if isinstance(args, tuple) else (args,)
-        prepared = objectives.prepare(value, parts.free, given, jac, False, False)
-        geometry = _geometry(bounds, parts, Space(layout, prepared.value.dtype))
-        fit = Fit(prepared.objective, geometry, layout.blocks(parts.free))
-        _check_inside(fit)
-        return compiled(inverse, fit)(fit)
+    def inverted(parts: Partition, jac: str | None = None) -> tuple[Partition, Array, Array]:
+        fit = _as_fit(functools.partial(value, parts), parts, args, bounds, jac)
+        try:
+            return parts, *compiled(inverse, fit)(fit)
+        except ValueError as error:
+            if jac is not None or not hessian.needs_forward_mode(error):
+                raise
+        return inverted(parts, "forward")
 
     with hessian.explained():
-        try:
-            matrix, verdict = computed(None)
-        except ValueError as error:
-            if not hessian.needs_forward_mode(error):
-                raise
-            matrix, verdict = computed("forward")
+        parts, matrix, verdict = with_partition(x, frozen, "x", False, inverted)
     if not has_tracers(verdict) and verdict != Verdict.SOUND:
-        wider = "" if layout.eps <= np.finfo(np.float64).eps else " or use float64"
-        coarsest = min(layout.dtypes, key=lambda dtype: dtype.itemsize)
+        coarsest = min(
+            (leaf.dtype for leaf in jax.tree.leaves(parts.free)), key=lambda t: t.itemsize
+        )
+        wider = "" if coarsest == np.float64 else " or use float64"
         cause = _CAUSES[Verdict(int(verdict))].format(dtype=coarsest, wider=wider)
         warnings.warn(f"The covariance is NaN: {cause}", RuntimeWarning, stacklevel=3)
     return parts, matrix
 
 
-def _geometry(bounds: Any, parts: Partition, space: Space) -> Euclidean:
-    """The bounds are given for the whole of x, and apply to its free part."""
-    if bounds is None:
-        return Euclidean(space)
-    whole = parts.zero_filled(parts.free)
-    layout = Layout.of(whole, pack=False)
-    box = as_geometry(bounds, whole, Space(layout, space.value_dtype))
-    assert isinstance(box, Box)
-    sides = (
-        layout.tree(list(map(jnp.broadcast_to, s, layout.shapes))) for s in (box.lower, box.upper)
-    )
-    return Box(space, *(space.layout.blocks(parts.select(side)) for side in sides))
+def _as_fit(
+    fun: Callable[..., Any], parts: Partition, args: tuple[Any, ...], bounds: Any, jac: str | None
+) -> Fit:
+    # Inside `shard_map`, data that differ between devices give each a Hessian of its own.
+    x = vary_like(parts.free, [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Array)])
+    layout = Layout.of(x, pack=False)
+    if layout.is_complex:
+        raise TypeError(
+            "A complex parameter has two errors and their correlation. Pass its real and imaginary "
+            "parts as real parameters."
+        )
+    try:
+        prepared = objectives.prepare(fun, x, args, jac, False, False)
+    except ValueError as error:
+        if not hessian.needs_forward_mode(error):
+            raise
+        prepared = objectives.prepare(fun, x, args, "forward", False, False)
+    bounds = bounds if parts.is_whole else of_free_part(bounds, parts)
+    geometry = as_geometry(bounds, x, Space(layout, prepared.value.dtype))
+    fit = Fit(prepared.objective, geometry, layout.blocks(x))
+    _check_inside(fit)
+    return fit
 
 
 def _check_inside(fit: Fit) -> None:

@@ -39,7 +39,7 @@ def test_covariance_of_sharded_parameters(split):
 def test_inside_shard_map(split):
     def both(target):
         rate = jax.grad(lambda t: minimiser(t).sum())(target)
-        return rate, jaxcg.standard_errors(bowl, target[:2], target[:2])
+        return rate, jaxcg.standard_errors(bowl, np.full(2, 0.5), target[:2])
 
     rows = jax.P("devices")
     mapped = jax.jit(jax.shard_map(both, in_specs=rows, out_specs=rows))
