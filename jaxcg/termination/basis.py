@@ -59,7 +59,15 @@ def empty(space: Space, x: Vector) -> Basis:
     steps, inverse = stacks.zeros(vectors.widened(x), rows), jnp.zeros(rows, space.dtype)
     counts = count(0), count(0), count(NUDGE)
     return Basis(
-        steps, None if complete else steps, inverse, *counts, probes.begin(space.scalar(0)), no, no, no, no
+        steps,
+        None if complete else steps,
+        inverse,
+        *counts,
+        probes.begin(space.scalar(0)),
+        no,
+        no,
+        no,
+        no,
     )
 
 

@@ -249,7 +249,7 @@ def _first_probe(new: basis.Basis, told: Question, read: _Reading) -> tuple[Vect
     krylov = None if complete else basis.krylov(space, new, read.g, read.y)
     d = vectors.masked(read.free, candidates.direction(told.at, sizes, which, new.tried, krylov))
     relative = space.scalar(1) if complete else space.largest(list(map(jnp.divide, d, sizes)))
-    length = power_of_two(divide(space.eps **0.2, relative, 1))
+    length = power_of_two(divide(space.eps**0.2, relative, 1))
     return d, first_match(
         (which == NUDGE, 1.0),
         ((which == RADIAL) & told.vanishing, -1.0),

@@ -13,7 +13,7 @@ from jaxcg.numerics.scalars import count, divide, first_match, root
 
 # These are tuned on the ordinary fits and on CUTEst in float32.
 _WINDOW = 30  # A curvature within this factor of the aim will do.
-_PURITY = 10  # A probe is conjugate enough if its shared curvature is within this factor of its own.
+_PURITY = 10  # A probe is conjugate enough if its shared curvature is at most this × its own.
 _STRIDE = 1e3  # How much longer or shorter to make a probe that gives no hint.
 _NEAR = 10  # Within this many times the size of x, the noise is taken to be that at x.
 _MAX_TRIALS = 16  # For each side of a direction.
@@ -129,7 +129,9 @@ def judge(
         jnp.maximum(jnp.abs(probe.bend), rise),
     )
     large = (size > aim * _WINDOW**2) | (pure & (size > aim * _WINDOW))
-    too_long = ~probe.finite | (seen & ((large & (misfit > eps**0.25 * size)) | ~probe.accounted_for))
+    too_long = ~probe.finite | (
+        seen & ((large & (misfit > eps**0.25 * size)) | ~probe.accounted_for)
+    )
     # Far beyond the size of x the noise is unknown, so two probes in a row must fit a parabola.
     far, fits = probe.reach > _NEAR, seen & (misfit < jnp.abs(rise) / 20)
     believed = seen & (~far | (fits & old.fits))
