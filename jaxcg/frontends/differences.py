@@ -70,14 +70,21 @@ class Differences:
             return np.full_like(x, np.nan)
         return self._stencil(x, value).slope.astype(x.dtype)
 
-    def finds_nothing_lower(self, x: np.ndarray, value: float, tolerance: float) -> bool:
-        """Whether each variable is within a step of its minimum, or within `tolerance` in value."""
-        slope, bend, _, step = self._stencil(x, value)
-        lower, upper = self._box
-        pressed = ((x - step < lower) & (slope > 0)) | ((x + step > upper) & (slope < 0))
-        rise = np.abs(np.where(pressed, 0, slope)) * step
-        noise = self._eps * abs(value)
-        return bool(np.all((rise <= np.abs(bend) + noise) | (rise**2 <= 2 * bend * tolerance)))
+    def finds_nothing_lower(self, x: np.ndarray, value: float) -> bool:
+        """Whether no one variable lowers the value by more than differences resolve at a kink."""
+        slope, _, _, step = self._stencil(x, value)
+        floor = value - self._eps ** (1 / 3) * abs(value)
+        for at in np.flatnonzero(slope):
+            lowest, offset = value, -np.sign(slope[at]) * step[at]
+            for _ in range(_MOST_CHANGES):
+                entry = np.clip(x[at] + offset, self._box[0][at], self._box[1][at])
+                (found,) = self._values([_moved(x, at, entry)])
+                if found < floor:
+                    return False
+                if not found < lowest:
+                    break
+                lowest, offset = found, offset * _CHANGE
+        return bool(np.isfinite(slope).all())
 
     def _stencil(self, x: np.ndarray, value: float) -> _Stencil:
         self._first_value = value if self._first_value is None else self._first_value

@@ -154,7 +154,7 @@ def _count(starts: Any) -> int:
 
 def _default_lanes(problem: Problem) -> int:
     solver, layout = problem.solver, problem.solver.space.layout
-    memory = jax.eval_shape(lambda s: s.preconditioner.init(layout.zeros()), solver)
+    memory = jax.eval_shape(lambda: solver.preconditioner.init(layout.zeros()))
     lane = 8 * layout.nbytes + sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(memory))
     most = _ACCELERATOR_LANES
     if jax.default_backend() == "cpu":

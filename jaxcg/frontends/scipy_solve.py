@@ -143,10 +143,9 @@ def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> F
         return differences(x, calls.value(x))
 
     result, pairs, fall = _on_host(task, calls, gradient, checks_gradient=False)
-    if task.tol is None and result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED):
-        value = float(result.fun)
-        if differences.finds_nothing_lower(result.x, value, max(_FTOL, eps) * abs(value)):
-            fall = 0
+    stalled = result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+    if stalled and task.tol is None and differences.finds_nothing_lower(result.x, float(result.fun)):
+        fall = 0
     found = _lenient(task, result, pairs, fall)
     # As in SciPy, a variable with no room to move has no known slope.
     jac = np.where(task.box[0] == task.box[1], np.nan, result.jac)

@@ -90,7 +90,6 @@ class Reporter(Fleeting):
 
     def __init__(self, bar: Bar) -> None:
         self._bar, self._pieces, self._lock = bar, host_loop.pieces(), threading.Lock()
-        self.__name__ = "solve_with_progress"
 
     def __call__(self, problem: while_loop.Problem, x0: Any, resume: Result | None) -> Result:
         def piece(carry: tuple[while_loop.Run, Array]) -> tuple[while_loop.Run, Array]:

@@ -1,6 +1,6 @@
 """Compiled functions, kept for the few structures last used."""
 
-import functools
+import itertools
 import threading
 import weakref
 from collections.abc import Callable
@@ -23,15 +23,29 @@ class _Entry:
     cycle: "_Entry | None" = None
 
     def __init__(self, function: Callable[..., Any], structure: Any, donate: int | None) -> None:
-        # JAX's own caches hold the function weakly, so they empty when this copy of it is dropped.
-        @functools.wraps(function)
-        def copy(*arguments: Any) -> Any:
-            return function(*arguments)
-
-        self.key, self._jitted = (function, structure, donate), jax.jit(copy, donate_argnums=donate)
+        self.key = function, structure, donate
+        self._jitted: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._jitted(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        jitted = self._jitted.get(structure)
+        if jitted is None:
+            function, _, donate = self.key
+            jitted = self._jitted[structure] = _jitted_on_leaves(function, structure, donate)
+        return jitted(*leaves)
+
+
+def _jitted_on_leaves(
+    function: Callable[..., T], structure: Any, donate: int | None
+) -> Callable[..., T]:
+    """JAX's caches hold a function weakly, but the structure of its arguments for good."""
+
+    def flat(*leaves: Any) -> T:
+        return function(*structure.unflatten(leaves))
+
+    flat.__name__ = flat.__qualname__ = getattr(function, "__name__", type(function).__name__)
+    ends = [0, *itertools.accumulate(child.num_leaves for child in structure.children())]
+    return jax.jit(flat, donate_argnums=() if donate is None else range(*ends[donate : donate + 2]))
 
 
 _lock = threading.RLock()

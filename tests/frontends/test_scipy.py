@@ -158,6 +158,18 @@ def test_differences_suit_the_scale(name):
     assert abs(result.x[0] - answer) <= 1e-5 * min(abs(answer - x0), abs(answer))
 
 
+def test_least_absolute_deviations_as_l_bfgs_b_solves_them():
+    generator = np.random.default_rng(0)
+    matrix, target = generator.normal(size=(30, 2)), generator.normal(size=30)
+
+    def fun(x):
+        return np.abs(matrix @ x - target).sum()
+
+    result = solve(fun=fun)
+    assert result.success
+    assert result.fun == pytest.approx(optimize.minimize(fun, START, method="L-BFGS-B").fun, rel=1e-3)
+
+
 def test_a_numpy_objective_sees_only_numpy():
     kinds = set()
 
@@ -172,6 +184,7 @@ def test_a_numpy_objective_sees_only_numpy():
         solve(fun=lambda x: x[2] ** 2)
 
 
+@pytest.mark.slow
 def test_a_jax_objective_keeps_its_dtypes_and_its_random_numbers():
     noise = jax.random.normal(jax.random.key(0), (2,))
     for fun in (
@@ -222,6 +235,7 @@ def test_options_of_l_bfgs_b():
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.slow
 def test_hess_inv(xp):
     result = solve(fun=lambda x: xp.sum(xp.array([1, 4]) * (x - 1) ** 2))
     np.testing.assert_allclose(result.hess_inv.todense(), np.diag([1 / 2, 1 / 8]), atol=0.05)

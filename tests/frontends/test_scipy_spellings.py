@@ -1,6 +1,5 @@
 """Calls written for SciPy or `jax.scipy.optimize`, moved over by their import."""
 
-import jax.scipy.optimize
 import numpy as np
 import pytest
 
@@ -16,16 +15,15 @@ def test_names():
         assert named(name) == Method(memory=10, restart=1)
 
 
-@pytest.mark.parametrize("method", ["BFGS", "l-bfgs-experimental-do-not-rely-on-this"])
 @pytest.mark.slow
-def test_the_call_of_jax_scipy(method):
-    def solve(minimize, **options):
-        return minimize(rosenbrock, jax.numpy.asarray(START), method=method, options=options)
+def test_the_call_of_jax_scipy():
+    def solve(**options):
+        return jaxcg.minimize(rosenbrock, START, (), method="BFGS", options=options)
 
-    ours = solve(jaxcg.minimize, gtol=1e-8, maxiter=200)
+    ours = solve(gtol=1e-8, maxiter=200)
     assert np.abs(ours.jac).max() <= 1e-8
-    np.testing.assert_allclose(ours.x, solve(jax.scipy.optimize.minimize).x, atol=1e-4)
-    assert solve(jaxcg.minimize, maxiter=3).status == Status.MAX_ITERATIONS
+    np.testing.assert_allclose(ours.x, 1, atol=1e-6)
+    assert solve(maxiter=3).status == Status.MAX_ITERATIONS
 
 
 @pytest.mark.slow

@@ -90,6 +90,8 @@ def test_dropped_data_is_freed(holder):
         return weakref.ref(data)
 
     data = use()
+    # JAX's weak caches let go in the first collection, and leave cycles for the second.
+    gc.collect()
     gc.collect()
     assert data() is None
 
