@@ -144,7 +144,11 @@ def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> F
 
     result, pairs, fall = _on_host(task, calls, gradient, checks_gradient=False)
     stalled = result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
-    if stalled and task.tol is None and differences.finds_nothing_lower(result.x, float(result.fun)):
+    if (
+        stalled
+        and task.tol is None
+        and differences.finds_nothing_lower(result.x, float(result.fun))
+    ):
         fall = 0
     found = _lenient(task, result, pairs, fall)
     # As in SciPy, a variable with no room to move has no known slope.

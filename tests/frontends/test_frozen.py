@@ -26,7 +26,9 @@ def start(b=1.0):
 
 
 def solve(fun=gap, x0=None, **options):
-    return jaxcg.minimize(fun, x0 or start(), **{"frozen": FROZEN, "tol": 1e-9, "method": "hhsfr"} | options)
+    return jaxcg.minimize(
+        fun, x0 or start(), **{"frozen": FROZEN, "tol": 1e-9, "method": "hhsfr"} | options
+    )
 
 
 @pytest.mark.parametrize("frozen", [FROZEN, lambda path, leaf: np.ndim(leaf) == 0])

@@ -167,7 +167,9 @@ def test_least_absolute_deviations_as_l_bfgs_b_solves_them():
 
     result = solve(fun=fun)
     assert result.success
-    assert result.fun == pytest.approx(optimize.minimize(fun, START, method="L-BFGS-B").fun, rel=1e-3)
+    assert result.fun == pytest.approx(
+        optimize.minimize(fun, START, method="L-BFGS-B").fun, rel=1e-3
+    )
 
 
 def test_a_numpy_objective_sees_only_numpy():
