@@ -74,7 +74,7 @@ class Differences:
         """Whether no one variable lowers the value by more than differences resolve at a kink."""
         slope, _, _, step = self._stencil(x, value)
         floor = value - self._eps ** (1 / 3) * abs(value)
-        for at in np.flatnonzero(slope):
+        for at in np.flatnonzero(slope).tolist():
             lowest, offset = value, -np.sign(slope[at]) * step[at]
             for _ in range(_MOST_CHANGES):
                 entry = np.clip(x[at] + offset, self._box[0][at], self._box[1][at])

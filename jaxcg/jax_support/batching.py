@@ -29,7 +29,7 @@ def _any_lane_batched(axis_size: int, in_batched: list[bool], flag: Array) -> tu
 
 def over_lanes(reduce: Callable[[Array], Array], value: Array) -> Array:
     """`reduce` of a scalar over the lanes of every enclosing `vmap`."""
-    reduced = custom_vmap(reduce)
+    reduced = custom_vmap(lambda values: reduce(values))
     reduced.def_vmap(lambda _size, _batched, values: (over_lanes(reduce, values), False))
     return reduced(value)
 

@@ -106,17 +106,18 @@ def test_a_solve_on_each_device_inside_shard_map(split):
     np.testing.assert_allclose(solved, np.arange(8), atol=1e-9)
 
 
-def test_a_replicated_start_inside_shard_map(split):
+def test_a_replicated_start_inside_shard_map():
     def solve(rows):
         def own(x):
             return jnp.sum((x - rows) ** 2)
 
-        joint = jaxcg.minimize(lambda x: jax.lax.psum(own(x), "devices"), 0.0, tol=1e-9)
-        return joint.x, jaxcg.minimize(own, 0.0, tol=1e-9).x[None]
+        joint = jaxcg.minimize(lambda x: jax.lax.psum(own(x), "devices"), 0.0)
+        return joint.x, jaxcg.minimize(own, 0.0, method="hhsfr", tol=1e-9).x[None]
 
     rows = jax.P("devices")
-    solved = jax.jit(jax.shard_map(solve, in_specs=rows, out_specs=(jax.P(), rows)))
-    joint, own = solved(split(np.arange(8.0)))
+    mesh = jax.make_mesh((4,), ("devices",), axis_types=(AxisType.Auto,))
+    solved = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=rows, out_specs=(jax.P(), rows)))
+    joint, own = solved(np.arange(8.0))
     assert float(joint) == pytest.approx(3.5)
     np.testing.assert_allclose(own, [0.5, 2.5, 4.5, 6.5])
 
