@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from jaxcg.preconditioners.hessian import Factors
+
 _FORM = "preconditioner-form-"
 # The first prefix that matches a path is replaced. `None` is not saved, and others keep their path.
 _PREFIXES: dict[str, str | None] = {
@@ -19,9 +21,12 @@ _PREFIXES: dict[str, str | None] = {
     **dict.fromkeys(("check-", "trial-")),
     "direction-vector": "course-direction",
     "direction-": "course-",
-    "preconditioner-bypassed": None,
     "preconditioner-informed": "course-learned-informed",
-    _FORM + "initial-inner-bypassed": None,
+    # The factors of a Hessian are large, and a resumed solve builds them again.
+    _FORM + "initial-inner-hessian_form": "hessian_form",
+    _FORM + "initial-inner-": None,
+    "preconditioner-hessian_form": "hessian_form",
+    **dict.fromkeys(f"preconditioner-{name}" for name in Factors._fields[1:]),
     _FORM + "initial-": "course-learned-",
     _FORM + "diagonal": "course-learned-diagonal",
     _FORM + "steps": "course-learned-pairs-s",

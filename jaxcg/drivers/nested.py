@@ -1,7 +1,7 @@
-"""The loop that the compiled drivers share: steps, and between them the rare work of a check.
+"""The loop that the compiled drivers share: steps, and between them their rare other work.
 
-The inner loop holds the only evaluation of the objective, and ends when a lane needs a check. So
-a usual step pays for one predicate, and for none of the check's arithmetic.
+The inner loop holds the only evaluation of the objective, and ends when a lane needs a check or a
+rebuild. So a usual step pays for one predicate, and for none of their arithmetic.
 """
 
 from collections.abc import Callable
@@ -36,16 +36,14 @@ def run(
         return step(now[0]), None if now[1] is None else now[1] - 1
 
     def waits(now: T) -> Array:
-        return going(now) & state_of(now).doing(CHECK)
+        return going(now) & state_of(now).waits
 
     def between_checks(now: Counted) -> Counted:
         now = repeat(data, now[0], waits, check), now[1]
         return repeat(data, now, lambda now: goes_on(now) & ~any_lane(waits(now[0])), stepped)
 
     first = carry, None if steps is None else count(steps)
-    return repeat(
-        data, first, goes_on, stepped if state_of(carry).check is None else between_checks
-    )
+    return repeat(data, first, goes_on, between_checks)
 
 
 def checked(data: object, carry: T, state_of: Callable[[T], State], check: Callable[[T], T]) -> T:

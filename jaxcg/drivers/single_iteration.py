@@ -85,6 +85,8 @@ def iterate(
         return state, choose(keep, last._replace(due=new.due), new)
 
     def one_check(now: Carry) -> Carry:
+        if now[0].check is None:
+            return now
         due = goes_on(now) & now[0].doing(CHECK)
         cleared = now[1]._replace(due=now[1].due & ~due, length=jnp.where(due, 0, now[1].length))
         return examine(solver, now[0], due), cleared

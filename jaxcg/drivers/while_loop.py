@@ -18,7 +18,7 @@ from jaxcg.objectives.linear_composite import Objective
 from jaxcg.objectives.plain import Plain
 from jaxcg.solver import history
 from jaxcg.solver.config import Solver
-from jaxcg.solver.examination import examine
+from jaxcg.solver.examination import attend
 from jaxcg.solver.result import Result, result_of
 from jaxcg.solver.state import State, init
 from jaxcg.solver.step import step
@@ -38,6 +38,7 @@ class Problem:
         checks_gradient: Whether the gradient is the user's own.
         history_room: How many iterations to record, or `None`.
         keeps_iterates: Whether the record includes x.
+        operations: Those of one value, if an eager solve is free to change its method.
     """
 
     solver: Solver
@@ -47,6 +48,7 @@ class Problem:
     history_room: int | None = static()
     keeps_iterates: bool = static()
     observer: Observer | None = static()
+    operations: float | None = static(default=None)
 
 
 class Run(NamedTuple):
@@ -78,7 +80,7 @@ def watched_step(problem: Problem, run: Run) -> Run:
 
 
 def watched_check(problem: Problem, run: Run) -> Run:
-    return _watched(problem, run, examine(problem.solver, run.state), None)
+    return _watched(problem, run, attend(problem.solver, problem.objective, run.state), None)
 
 
 def complete(problem: Problem, run: Run) -> Run:

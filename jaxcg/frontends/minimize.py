@@ -5,12 +5,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
 
 from jaxcg.display.progress import Bar, closed_on_exit
 from jaxcg.drivers import while_loop
-from jaxcg.frontends import host_loop, implicit, watching
+from jaxcg.frontends import eager, host_loop, implicit, watching
 from jaxcg.frontends.inputs import whole
 from jaxcg.frontends.inputs.bounds import listed
 from jaxcg.frontends.inputs.frozen import Partition
@@ -22,9 +21,7 @@ from jaxcg.jax_support.batching import vary_like, varying_axes
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
 from jaxcg.solver.method import Method
-from jaxcg.solver.result import Result, result_of
-from jaxcg.termination.criteria import UNLIMITED
-from jaxcg.termination.status import Status
+from jaxcg.solver.result import Result
 
 
 def minimize(
@@ -39,7 +36,7 @@ def minimize(
     maxiter: Any = 10_000,
     maxfev: Any = None,
     bounds: Any = None,
-    preconditioner: Callable[[Any, Any], Any] | None = None,
+    preconditioner: Callable[[Any, Any], Any] | str | None = None,
     stop: Callable[[Result], Any] | None = None,
     callback: Callable[[Result], Any] | None = None,
     history: bool | str = False,
@@ -79,7 +76,8 @@ def minimize(
         bounds: `(lower, upper)`, each a scalar, `None` or a pytree prefix of `x0`; a
             `scipy.optimize.Bounds`; or SciPy's `(low, high)` for each entry.
         preconditioner: `preconditioner(g, x)`, which applies a symmetric positive definite
-            approximation of the inverse Hessian at `x` to `g`.
+            approximation of the inverse Hessian at `x` to `g`; or `"hessian"`, to build one from
+            Hessian-vector products.
         stop: A traced function of the `Result` so far. The solve stops when it is true.
         callback: A Python function of the `Result` so far, called after each iteration. It stops
             the solve by returning `True` or raising `StopIteration`.
@@ -152,7 +150,7 @@ def solved(
             return _solve_traced(problem, parts, resume, callback, bar)
         watch = None if callback is None else lambda now: callback(whole.restored(parts, now))
         with closed_on_exit(bar):
-            return _solve_eagerly(host_loop.on_device(problem), parts.free, resume, watch, bar)
+            return eager.solve(host_loop.on_device(problem), parts.free, resume, watch, bar)
 
 
 def _solve_traced(
@@ -167,31 +165,3 @@ def _solve_traced(
     solve = while_loop.solve if bar is None else watching.Reporter(bar)
     result = compiled(solve, problem)(*lax.stop_gradient((problem, parts.free, resume)))
     return implicit.differentiable(problem, result)
-
-
-def _solve_eagerly(
-    problem: while_loop.Problem,
-    x0: Any,
-    resume: Result | None,
-    callback: host_loop.Callback | None,
-    bar: Bar | None,
-) -> Result:
-    run = compiled(while_loop.begin, problem)(problem, x0, resume)
-    advance = compiled(while_loop.advance, problem, donate=1)
-    nit = 0 if resume is None else int(resume.nit)
-    for steps in host_loop.pieces():
-        run = advance(problem, run, steps, np.int32(UNLIMITED if callback is None else nit + 1))
-        last, nit = nit, int(run.state.nit)
-        if bar is not None:
-            bar.show(nit, run.state.at.value)
-        if callback is not None and nit > last:
-            so_far = compiled(_so_far, problem)(problem, run)
-            if host_loop.asks_to_stop(callback, so_far):
-                run = run._replace(state=while_loop.stopped(run.state, True))
-        if int(run.state.status) != Status.RUNNING:
-            break
-    return compiled(while_loop.finish, problem)(problem, run)
-
-
-def _so_far(problem: while_loop.Problem, run: while_loop.Run) -> Result:
-    return result_of(problem.solver, run.state)

@@ -46,7 +46,7 @@ def multistart(
     maxiter: Any = 10_000,
     maxfev: Any = None,
     bounds: Any = None,
-    preconditioner: Callable[[Any, Any], Any] | None = None,
+    preconditioner: Callable[[Any, Any], Any] | str | None = None,
     stop: Callable[[Result], Any] | None = None,
     callback: Callable[[Result], Any] | None = None,
     history: bool | str = False,

@@ -48,13 +48,17 @@ def between(matrix: Matrix, like: Vector, columns: Array) -> Array:
         return flat(matrix(shaped_like(like, column)))
 
     count = len(columns)
-    widest = _widest(jax.make_jaxpr(product)(columns[:, 0]).jaxpr)
-    batches = min(count, math.ceil(count * widest / _MOST_ENTRIES))
+    batches = math.ceil(count / batch_size(jax.make_jaxpr(product)(columns[:, 0]).jaxpr))
     # Batches of one size compile the product once.
     rows = jnp.pad(columns.T, ((0, -count % batches), (0, 0))).reshape(batches, -1, count)
     products = lax.map(jax.vmap(product), rows).reshape(-1, count)[:count]
     found = times(products.astype(columns.dtype), columns)
     return jnp.tril(found) + jnp.tril(found, -1).T
+
+
+def batch_size(jaxpr: Any) -> int:
+    """How many calls of a function may be taken together."""
+    return max(_MOST_ENTRIES // _widest(jaxpr), 1)
 
 
 def _gathered(block: Array) -> Array:

@@ -31,7 +31,7 @@ class BFGS(QuasiNewton):
     def blank(self, x: Vector) -> Dense:
         """A start such as (500, 1e-4) gives each variable's units."""
         dtype = self.space.dtype
-        sizes = jnp.abs(_joined(x, dtype))
+        sizes = jnp.abs(joined(x, dtype))
         units = jnp.clip(_ALIKE * divide(sizes, jnp.max(sizes)), jnp.finfo(dtype).eps ** 0.5, 1)
         matrix = jnp.eye(len(units), dtype=dtype) * jnp.where(sizes > 0, units**2, 1)[None]
         return Dense(matrix, jnp.zeros_like(units), jnp.zeros_like(units))
@@ -42,7 +42,7 @@ class BFGS(QuasiNewton):
         BFGS mends a matrix that is too large much sooner than one that is too small.
         """
         dtype, (matrix, s0, y0) = self.space.dtype, old.form
-        new = [_joined(pair.s, dtype)], [_joined(pair.y, dtype)]
+        new = [joined(pair.s, dtype)], [joined(pair.y, dtype)]
         (s,), (y,) = made_conjugate(new, ([s0], [y0]), old.informed, dtype)
         product = times(matrix, y)
         curvature = jnp.sum(product * y)
@@ -57,7 +57,7 @@ class BFGS(QuasiNewton):
         return form._replace(matrix=jnp.where(wanted, identity, form.matrix))
 
     def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
-        product = times(state.form.matrix, _joined(v, self.space.dtype))
+        product = times(state.form.matrix, joined(v, self.space.dtype))
         parts = lax.split(product, [block.size for block in v])
         return [part.reshape(b.shape).astype(b.dtype) for part, b in zip(parts, v, strict=True)]
 
@@ -65,5 +65,5 @@ class BFGS(QuasiNewton):
         return jnp.where(state.informed, 1, blind)
 
 
-def _joined(v: Vector, dtype: jnp.dtype) -> Array:
+def joined(v: Vector, dtype: jnp.dtype) -> Array:
     return jnp.concatenate([block.ravel().astype(dtype) for block in v])

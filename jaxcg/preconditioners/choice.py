@@ -5,23 +5,33 @@ from collections.abc import Callable
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.bfgs import BFGS
+from jaxcg.preconditioners.broyden import Broyden
 from jaxcg.preconditioners.diagonal import Diagonal
+from jaxcg.preconditioners.hessian import Hessian, Plan
 from jaxcg.preconditioners.identity import Identity
 from jaxcg.preconditioners.lbfgs import LBFGS, Scaled
 from jaxcg.preconditioners.user import User
 
-Given = Callable[[Vector, Vector], Vector] | None
+Given = Callable[[Vector, Vector], Vector] | Plan | None
+"""The user's function, a plan for factors of the Hessian, or neither."""
+
+# Tuned on CUTEst and the race: up to this size BFGS does as well as Broyden's family.
+_MOST_FOR_BFGS = 64
 
 
 def chosen(
     space: Space, memory: int | str, diagonal: bool | None, given: Given, straight: bool
 ) -> Identity:
     """`straight` says whether paths are lines, along which values show the curvature."""
-    fixed = Identity(space) if given is None else User(space, given)
+    fixed = Identity(space)
+    if given is not None:
+        fixed = Hessian(space, given) if isinstance(given, Plan) else User(space, given)
     diagonal = given is None and bool(memory if diagonal is None else diagonal)
     match memory:
         case str() if given is not None:
             raise ValueError('memory="full" takes no preconditioner. Give memory a number.')
+        case str() if space.layout.size > _MOST_FOR_BFGS:
+            return Broyden(space, False)
         case str():
             return BFGS(space, straight)
         case 0:

@@ -20,7 +20,7 @@ class Diagonal(QuasiNewton):
         return {"diagonal": vectors.filled(x, 1)}
 
     def fitted(self, old: Estimate, pair: Secant, x: Vector) -> dict[str, Vector]:
-        s, y, _, usable = pair
+        s, y, usable = pair.s, pair.y, pair.usable
         return {"diagonal": _updated(old.form["diagonal"], s, y, usable, self.space.dtype)}
 
     def cleared(self, form: dict[str, Vector], wanted: Array) -> dict[str, Vector]:

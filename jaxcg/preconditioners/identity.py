@@ -10,14 +10,35 @@ from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 
+BUDGET = 512 * 2**20
+"""The bytes that a preconditioner which we choose may take, for one start."""
+
 
 class Secant(NamedTuple):
-    """The last step s, the change y of the gradient over it, and s·y. Use it only if `usable`."""
+    """The last step s, the change y of the gradient over it, and s·y. Use it only if `usable`.
+
+    Attributes:
+        sbs: s·P⁻¹s, the curvature that the preconditioner expected.
+    """
 
     s: Vector
     y: Vector
     sy: Array
     usable: Array
+    sbs: Array
+
+
+class Curvature(NamedTuple):
+    """The Hessian at a point.
+
+    Attributes:
+        sizes: The `product` is most exact for a vector in proportion to these.
+        batch: How many products may be taken at once.
+    """
+
+    product: Callable[[Vector], Vector]
+    sizes: Vector
+    batch: int
 
 
 @pytree
@@ -39,6 +60,14 @@ class Identity:
     def reset(self, state: Any, wanted: Array) -> Any:
         """If `wanted`, make the next direction that of steepest descent."""
         return state
+
+    def wants_products(self, state: Any, affordable: Array) -> Array | None:
+        """Whether it should be `rebuilt` now, with so many products at most. `None` is never."""
+        return None
+
+    def rebuilt(self, state: Any, curvature: Curvature, free: Vector | None) -> tuple[Any, Array]:
+        """The state for this Hessian and these free variables, and the products that it took."""
+        raise NotImplementedError
 
     def apply(self, state: Any, v: Vector, x: Vector) -> Vector:
         return v

@@ -15,7 +15,7 @@ from jaxcg.numerics import stacks, vectors
 from jaxcg.numerics.scalars import count, divide
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
-from jaxcg.preconditioners.identity import Identity, Secant
+from jaxcg.preconditioners.identity import Curvature, Identity, Secant
 from jaxcg.preconditioners.quasi_newton import Estimate, QuasiNewton
 from jaxcg.preconditioners.secant import made_conjugate
 
@@ -73,6 +73,19 @@ class LBFGS(QuasiNewton):
         initial = self.initial.cleared(form.initial, wanted)
         return form._replace(inverse=jnp.where(wanted, 0, form.inverse), initial=initial)
 
+    def wants_products(self, state: Estimate, affordable: Array) -> Array | None:
+        return self.initial.wants_products(_initial(state), affordable)
+
+    def rebuilt(
+        self, state: Estimate, curvature: Curvature, free: Vector | None
+    ) -> tuple[Estimate, Array]:
+        """The pairs are older than the new matrix, and are dropped."""
+        initial, products = self.initial.rebuilt(_initial(state), curvature, free)
+        pairs = state.form._replace(
+            inverse=jnp.zeros_like(state.form.inverse), initial=initial.form
+        )
+        return Estimate(initial.informed, pairs), products
+
     def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
         pairs, dtype = state.form, self.space.dtype
         weights = times(pairs.inverse, stacks.project(pairs.steps, v, dtype))
@@ -106,6 +119,17 @@ class Scaled(QuasiNewton):
     def cleared(self, form: dict[str, Any], wanted: Array) -> dict[str, Any]:
         inner = self.inner.reset(form["inner"], wanted)
         return {"factor": jnp.where(wanted, 1, form["factor"]), "inner": inner}
+
+    def wants_products(self, state: Estimate, affordable: Array) -> Array | None:
+        return self.inner.wants_products(state.form["inner"], affordable)
+
+    def rebuilt(
+        self, state: Estimate, curvature: Curvature, free: Vector | None
+    ) -> tuple[Estimate, Array]:
+        inner, products = self.inner.rebuilt(state.form["inner"], curvature, free)
+        return Estimate(
+            jnp.asarray(False), {"factor": self.space.scalar(1), "inner": inner}
+        ), products
 
     def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
         return vectors.scale(state.form["factor"], self.inner.apply(state.form["inner"], v, x))

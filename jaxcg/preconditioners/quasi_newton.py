@@ -48,7 +48,7 @@ class QuasiNewton(Identity):
         usable = secant.usable & (secant.sy > 0) & jnp.isfinite(secant.sy)
         factor = lax.rsqrt(jnp.where(usable, secant.sy, 1))
         s, y = ([jnp.where(usable, b, 0) for b in vectors.scale(factor, v)] for v in secant[:2])
-        pair = Secant(s, y, jnp.ones_like(factor), usable)
+        pair = Secant(s, y, jnp.ones_like(factor), usable, secant.sbs * factor * factor)
         return Estimate(state.informed | usable, self.fitted(state, pair, x))
 
     def reset(self, state: Estimate, wanted: Array) -> Estimate:

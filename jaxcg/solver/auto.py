@@ -1,12 +1,8 @@
 """What `"auto"` stands for, given a problem's size and cost."""
 
-from collections.abc import Callable
-
 from jaxcg.numerics.layout import Layout
+from jaxcg.preconditioners.identity import BUDGET
 from jaxcg.solver.method import Method
-
-BUDGET = 512 * 2**20
-"""The bytes that stored pairs may take, for one start."""
 
 # Tuned on CUTEst and the race. They set the shapes of saved states, so they cannot change.
 _SMALL, _LARGE = 64, 2**15
@@ -15,15 +11,13 @@ _MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 30, 8, 3
 _COSTLY = 40
 
 
-def memory_for(
-    layout: Layout, may_be_full: bool, operations: Callable[[], float] | None = None
-) -> int | str:
+def memory_for(layout: Layout, may_be_full: bool, operations: float | None = None) -> int | str:
     """What to store. `operations` counts those of one value, if that is known."""
     if may_be_full and layout.size <= _SMALL:
         return "full"
     if layout.size <= _LARGE:
         return min(max(2 * _LARGE // layout.size, _USUAL_PAIRS), _MOST_PAIRS, 2 * layout.size + 2)
-    if operations is not None and operations() < _COSTLY * layout.size:
+    if operations is not None and operations < _COSTLY * layout.size:
         return 0
     affordable = min(BUDGET // (2 * layout.nbytes), _USUAL_PAIRS)
     return affordable if affordable >= _FEWEST_PAIRS else 0

@@ -91,7 +91,13 @@ def scaled(solver: Solver, old: Direction, last: LastStep, x: Vector, size: Arra
         gd, dy = last.slope / unit, last.slope / unit - old.slope / unit
     s, ratio = vectors.scale(last.length, last.vector), last.curvature_ratio
     usable = last.due & ~last.reset & (last.length > 0)
-    secant = Secant(s, vectors.scale(ratio, y), ratio * last.length * dy, usable)
+    secant = Secant(
+        s,
+        vectors.scale(ratio, y),
+        ratio * last.length * dy,
+        usable,
+        last.length * (last.length * old.dd),
+    )
     return Scaled(old, unit, free, g, y, gd, dy, secant)
 
 

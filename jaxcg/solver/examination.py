@@ -1,18 +1,39 @@
-"""What happens between two steps when termination has asked for a check."""
+"""The rare work between two steps: termination's check, and a preconditioner's rebuild."""
 
 from jax import Array
 
+from jaxcg.jax_support.batching import repeat
 from jaxcg.jax_support.grouping import grouped
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import choose, count
+from jaxcg.objectives import curvature
+from jaxcg.objectives.linear_composite import Objective
 from jaxcg.solver.config import Solver
 from jaxcg.solver.state import State
 from jaxcg.termination import check
-from jaxcg.termination.progress import CHECK
+from jaxcg.termination.progress import CHECK, REBUILD, REFRESH
 
 
 def is_checking(state: State) -> Array | bool:
     return False if state.check is None else state.check.stage != check.IDLE
+
+
+def attend(solver: Solver, objective: Objective, state: State) -> State:
+    """Do whichever is due."""
+    if state.check is not None:
+        state = examine(solver, state)
+    if solver.preconditioner.wants_products(state.preconditioner, state.nfev) is None:
+        return state
+
+    def rebuild(old: State) -> State:
+        at, geometry = old.at, solver.geometry
+        found, free = curvature.at_point(objective, geometry, at), geometry.free(at.x, at.gradient)
+        memory, products = solver.preconditioner.rebuilt(old.preconditioner, found, free)
+        # Evaluating x again begins a new direction, with no second copy of the code for that.
+        new = old.spent(products)._replace(preconditioner=memory, phase=count(REFRESH))
+        return choose(old.doing(REBUILD), new, old)
+
+    return repeat(objective, state, lambda state: state.doing(REBUILD), rebuild)
 
 
 def examine(solver: Solver, state: State, due: Array | None = None) -> State:

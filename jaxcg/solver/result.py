@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.preconditioners.hessian import BAND, DENSE, FORMS, LOW_RANK
 from jaxcg.solver.config import Solver
 from jaxcg.solver.history import History
 from jaxcg.solver.state import State
@@ -18,7 +19,6 @@ from jaxcg.termination.status import Status
 _SHOWN_ENTRIES = 8
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
     """The outcome of a solve. It is a pytree of arrays, so `jit` and `vmap` can return it.
@@ -32,7 +32,7 @@ class Result:
         status: Why the solve stopped: a `Status`, as an integer array.
         nit: Iterations.
         nfev: Evaluations of the objective.
-        njev: Those among them that took a derivative.
+        njev: Those among them that took a derivative. A Hessian-vector product counts in both.
         history: A `History`, if one was asked for.
         state: What `resume=` needs, as a flat dictionary of arrays.
     """
@@ -48,6 +48,20 @@ class Result:
     njev: Array
     history: History | None = None
     state: dict[str, Array] | None = None
+    # What "auto" changed to. It is no leaf, since saved results must keep their keys.
+    _learned: Any = dataclasses.field(default=None, compare=False, kw_only=True)
+
+    @property
+    def preconditioner(self) -> str | None:
+        """The form that `"hessian"` took, or that `"auto"` changed to, in a single solve.
+
+        It is `"band"`, `"dense"`, `"low-rank"`, `"full"` for a quasi-Newton matrix, or `None`.
+        """
+        if isinstance(self._learned, tuple):
+            block, dense, _ = self._learned
+            return FORMS[BAND if block else DENSE if dense else LOW_RANK]
+        form = (self.state or {}).get("hessian_form", 0)
+        return self._learned or (FORMS[int(form)] if np.ndim(form) == 0 else None)
 
     @property
     def message(self) -> str:
@@ -58,7 +72,7 @@ class Result:
         wide = all(jax.numpy.finfo(leaf.dtype).bits > 32 for leaf in leaves)
         if np.ndim(self.status) == 0:
             reason = (self.state or {}).get("monitor-stall", 0)
-            return message(Status(int(self.status)), wide, int(reason))
+            return message(Status(int(self.status)), wide, int(reason), self.preconditioner)
         return "\n".join(
             f"{count} of {self.status.size}: {message(status, wide)}"
             for status, count in self._tally().items()
@@ -84,6 +98,10 @@ class Result:
             f"{Status(int(status)).name}: fun={float(self.fun):.7g} after {self.nit} iterations "
             f"(nfev={self.nfev}, njev={self.njev})\n  x: {x}\n  {self.message}"
         )
+
+
+_LEAVES = [field.name for field in dataclasses.fields(Result)[:-1]]
+jax.tree_util.register_dataclass(Result, _LEAVES, [], drop_fields=["_learned"])
 
 
 class _Plain(str):

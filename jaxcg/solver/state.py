@@ -13,7 +13,7 @@ from jaxcg.numerics.vectors import Vector
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction
 from jaxcg.termination import check
-from jaxcg.termination.progress import REFRESH, Progress
+from jaxcg.termination.progress import CHECK, REBUILD, REFRESH, Progress
 from jaxcg.termination.status import Status
 
 
@@ -44,6 +44,15 @@ class State(NamedTuple):
     @property
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
+
+    def spent(self, gradients: Any) -> "State":
+        """Count so many more gradients. A Hessian-vector product counts as one."""
+        return self._replace(nfev=self.nfev + gradients, njev=self.njev + gradients)
+
+    @property
+    def waits(self) -> Array:
+        """Whether there is work to do before the next evaluation."""
+        return self.doing(CHECK) | self.doing(REBUILD)
 
     def doing(self, phase: int) -> Array:
         return self.running & (self.phase == phase)

@@ -15,7 +15,7 @@ from jaxcg.objectives.plain import Line
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction, LastStep
 from jaxcg.solver.state import State
-from jaxcg.termination.progress import PROBE, REFRESH, SEARCH, SETTLE, Outcome
+from jaxcg.termination.progress import PROBE, REBUILD, REFRESH, SEARCH, SETTLE, Outcome
 
 
 def geometry(solver: Solver, state: State) -> Euclidean:
@@ -118,7 +118,15 @@ def search_started(solver: Solver, state: State, new: Direction, last: LastStep)
     }
     state, noise = state._replace(direction=new), solver.termination.noise(at.value)
     search = solver.line_search.start(origin(solver, state), guesses, noise)
-    return state._replace(search=choose(last.due, search, state.search))
+    state = state._replace(search=choose(last.due, search, state.search))
+    wanted = preconditioner.wants_products(
+        state.preconditioner, solver.termination.maxfev - state.nfev
+    )
+    if wanted is None:
+        return state
+    return state._replace(
+        phase=jnp.where(last.due & wanted & state.doing(SEARCH), REBUILD, state.phase)
+    )
 
 
 def _is_opening(state: State) -> Array:

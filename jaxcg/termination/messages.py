@@ -11,8 +11,7 @@ _MESSAGES = {
         "Rounding stopped all progress before the stopping test held. x is the best point found."
     ),
     Status.MAX_ITERATIONS: (
-        "Reached maxiter before converging. Raise maxiter or continue with resume=result; if "
-        "progress is slow, rescale the variables or use a preconditioner."
+        "Reached maxiter before converging. Raise maxiter or continue with resume=result."
     ),
     Status.MAX_EVALUATIONS: (
         "Reached maxfev before converging. Raise maxfev or continue with resume=result."
@@ -47,7 +46,20 @@ _REASONS = {
 }
 
 
-def message(status: Status, in_float64: bool, reason: int | None = None) -> str:
+def message(status: Status, in_float64: bool, reason: int = 0, form: str | None = None) -> str:
+    """`form` is that of a preconditioner which the solve built."""
+    text = _cause_and_remedy(status, in_float64, reason)
+    if form is not None:
+        source = (
+            "a full quasi-Newton matrix" if form == "full" else f"a {form} factor of the Hessian"
+        )
+        return f"{text} The solve was preconditioned by {source}."
+    if status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS):
+        return f'{text} If progress is slow, pass preconditioner="hessian".'
+    return text
+
+
+def _cause_and_remedy(status: Status, in_float64: bool, reason: int) -> str:
     if status == Status.CONVERGED and reason in _REASONS:
         return _REASONS[Reason(reason)]
     if status != Status.PRECISION_LIMIT:

@@ -16,16 +16,17 @@ from jaxcg.drivers.while_loop import Problem
 from jaxcg.frontends.inputs import objectives
 from jaxcg.frontends.inputs.bounds import as_geometry
 from jaxcg.frontends.inputs.functions import explained
-from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.frontends.inputs.parameters import matching, may_pack
 from jaxcg.jax_support import cost
 from jaxcg.jax_support.closure_conversion import Traced, has_tracers, is_staging, trace
 from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
+from jaxcg.preconditioners import choice, hessian
 from jaxcg.solver import auto
 from jaxcg.solver.config import configure
-from jaxcg.solver.method import Method, named, tolerance
+from jaxcg.solver.method import Method, known_name, named, tolerance
 from jaxcg.solver.result import Result
 from jaxcg.termination.criteria import UNLIMITED, Limits
 
@@ -41,7 +42,7 @@ class Options:
     maxiter: Any
     maxfev: Any
     bounds: Any
-    preconditioner: Callable[[Any, Any], Any] | None
+    preconditioner: Callable[[Any, Any], Any] | str | None
     stop: Callable[[Result], Any] | None
     history: bool | str
     ftol: Any = None
@@ -68,17 +69,19 @@ def as_problem(
     # A path that bends at bounds, or is rounded to 16 bits, is not a line.
     may_split = options.bounds is None and not layout.is_narrow
     prepared = objectives.prepare(fun, x, args, options.jac, options.has_aux, may_split)
-    if method is None and earlier is not None:
-        method = auto.with_memory(saved.memory_of(earlier))
-    elif method is None:
-        equations = prepared.traced.program.equations
-        may_join = pack and options.preconditioner is None
-        memory = auto.memory_for(layout, may_join, lambda: cost.operations(equations))
-        method = auto.with_memory(memory)
+    operations = None
+    if method is None:
+        operations = cost.operations(prepared.traced.program.equations)
+        memory = auto.memory_for(layout, pack and options.preconditioner is None, operations)
+        method = auto.with_memory(memory if earlier is None else saved.memory_of(earlier))
     geometry = as_geometry(options.bounds, x, Space(layout, prepared.value.dtype))
-    solver = configure(
-        method, geometry, limits, as_preconditioner(options.preconditioner, x, layout)
-    )
+    given: choice.Given
+    if isinstance(options.preconditioner, str):
+        known_name(options.preconditioner, ("hessian",), "preconditioner")
+        given = hessian.blind_plan(geometry.space)
+    else:
+        given = as_preconditioner(options.preconditioner, x, layout)
+    solver = configure(method, geometry, limits, given)
     return Problem(
         solver=solver,
         objective=prepared.objective,
@@ -87,6 +90,7 @@ def as_problem(
         history_room=_history_room(options),
         keeps_iterates=options.history == "iterates",
         observer=None,
+        operations=operations if given is None and may_pack(x) else None,
     )
 
 
@@ -148,7 +152,8 @@ def as_preconditioner(function: Any, x: Any, layout: Layout) -> Traced | None:
     if not callable(function):
         raise TypeError(
             "preconditioner must be a function (g, x) that applies an approximate inverse Hessian "
-            "to g. For a matrix M, pass lambda g, x: M @ g."
+            "to g. For a matrix M, pass lambda g, x: M @ g. minimize and multistart also take "
+            '"hessian".'
         )
 
     def on_blocks(g: Vector, x: Vector) -> Vector:
