@@ -38,8 +38,9 @@ class Batch(NamedTuple):
 def begin(problem: Problem, starts: Any, lanes: Array) -> Batch:
     """An empty batch. Only the length of `lanes` matters."""
     total, one = _length(starts), jax.tree.map(lambda leaf: leaf[0], starts)
-    run = jax.eval_shape(while_loop.begin, problem, one)
-    result = jax.eval_shape(_ended, problem, run)
+    # JAX would keep the structure of an argument for good, and with it the user's data.
+    run = jax.eval_shape(lambda x0: while_loop.begin(problem, x0), one)
+    result = jax.eval_shape(lambda run: _ended(problem, run), run)
 
     def rows(types: Any, length: int) -> Any:
         return jax.tree.map(lambda like: jnp.zeros((length, *like.shape), like.dtype), types)

@@ -130,7 +130,7 @@ def _taken_up(solver: Solver, kept: Kept, status: Array, given: Given) -> State:
         ),
         otherwise=Status.RUNNING.value,
     )
-    return init(solver, at.x)._replace(
+    return init(solver, at.x, at.aux)._replace(
         at=at._replace(stale=at.stale & (phase == SEARCH)),
         direction=kept.direction,
         preconditioner=kept.preconditioner,

@@ -40,7 +40,7 @@ class Checksums:
 
 
 def holding(layout: Layout, objective: Objective, x: Vector, frozen: Vector) -> Plain:
-    """The objective with its `frozen` entries held at `x`."""
+    """The objective with its `frozen` entries held at `x`. Its aux is the gradient of them all."""
 
     def held(tree: Any) -> Any:
         return layout.tree(list(map(jnp.where, frozen, x, layout.blocks(tree))))
@@ -51,23 +51,9 @@ def holding(layout: Layout, objective: Objective, x: Vector, frozen: Vector) -> 
     def value_and_grad(tree: Any) -> tuple[tuple[Array, Any], Any]:
         (value, _), gradient = objective.value_and_grad(held(tree))
         whole = layout.gradient_blocks(gradient)
-        return (value, None), layout.gradient_tree(zero_where(frozen, whole))
+        return (value, whole), layout.gradient_tree(zero_where(frozen, whole))
 
     return Plain(Partial(value), Partial(value_and_grad))
-
-
-def whole_gradient(
-    layout: Layout, objective: Objective, x: Vector, frozen: Vector, known: Vector, moved: Array
-) -> Vector:
-    """The gradient at `x`, frozen entries included. `known` has those of the point before."""
-
-    def evaluated() -> Vector:
-        return layout.gradient_blocks(objective.value_and_grad(layout.tree(x))[1])
-
-    needed = moved & jnp.any(jnp.array([jnp.any(flags) for flags in frozen]))
-    return [
-        jnp.where(needed, *pair) for pair in zip(when(needed, evaluated, known), known, strict=True)
-    ]
 
 
 def zero_where(frozen: Vector, v: Vector) -> Vector:

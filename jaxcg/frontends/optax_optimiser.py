@@ -21,7 +21,7 @@ from jaxcg.frontends.inputs.optax_calls import (
     solver_for,
 )
 from jaxcg.frontends.inputs.parameters import matching
-from jaxcg.frontends.optax_changes import Checksums, holding, whole_gradient, zero_where
+from jaxcg.frontends.optax_changes import Checksums, holding, zero_where
 from jaxcg.geometry.euclidean import Point
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.fingerprint import fingerprint, of_program
@@ -167,34 +167,30 @@ def _update(
     # optax's caller has already conjugated a complex gradient.
     steer = gradient = layout.gradient_blocks(conjugated(grad))
     setting: Any = of_program(objective.value.program)  # type: ignore[union-attr]
-    posed, before, frozen = objective, gradient, None
+    posed, whole_gradient, frozen = objective, None, None
     if updates is not None:
         steer = layout.gradient_blocks(conjugated(updates))
         frozen = [(s == 0) & (g != 0) for s, g in zip(steer, gradient, strict=True)]
         setting += sum(jnp.sum(block, dtype=jnp.uint32) for block in frozen)
-        posed = holding(layout, objective, x, frozen)
+        posed, whole_gradient = holding(layout, objective, x, frozen), gradient
         gradient = zero_where(frozen, gradient)
     data = Checksums(objective, state.status)
     stale = value.astype(state.value.dtype) == state.value
     given = single_iteration.Given(
-        at=Point(x, solver.space.scalar(value), gradient, stale=stale),
+        at=Point(x, solver.space.scalar(value), gradient, whole_gradient, stale=stale),
         steer=steer,
         expected_value=solver.space.scalar(state.value),
         disturbed=data.before + setting + fingerprint(x, True) != state.solver["fingerprint"],
     )
     end, kept = single_iteration.iterate(solver, posed, kept, state.status, given)
     move = vectors.rounded_like(vectors.between(x, end.at.x), x)
-    gradient = end.at.gradient
-    if frozen is not None:
-        move, known = zero_where(frozen, move), list(map(jnp.where, frozen, before, gradient))
-        point = vectors.add(x, move)
-        gradient = whole_gradient(layout, objective, point, frozen, known, end.nfev > 0)
+    move = move if frozen is None else zero_where(frozen, move)
     checksum = data.after(end.status) + setting + fingerprint(vectors.add(x, move), True)
     new = NonlinearCGState(
         count=optax.safe_increment(state.count),
         status=end.status,
         value=end.at.value,
-        grad=layout.gradient_tree(gradient),
+        grad=layout.gradient_tree(end.at.gradient if frozen is None else end.at.aux),
         learning_rate=kept.length / solver.preconditioner.natural_step(kept.direction.unit),
         num_linesearch_steps=end.nfev,
         solver=saved.flattened(kept) | {"fingerprint": checksum},

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -68,8 +69,7 @@ class Result:
         """The cause and a remedy. For a batch of solves, one line for each status met."""
         if has_tracers(self.status):
             raise ValueError("message needs a finished solve. Under jit or vmap, use status.")
-        leaves = jax.tree.leaves((self.x, self.fun))
-        wide = all(jax.numpy.finfo(leaf.dtype).bits > 32 for leaf in leaves)
+        wide = all(jnp.finfo(leaf.dtype).bits > 32 for leaf in _floats((self.x, self.fun)))
         if np.ndim(self.status) == 0:
             reason = (self.state or {}).get("monitor-stall", 0)
             return message(Status(int(self.status)), wide, int(reason), self.preconditioner)
@@ -89,10 +89,10 @@ class Result:
         if status.ndim:
             tally = ", ".join(f"{count} {status.name}" for status, count in self._tally().items())
             return f"Result of {status.size} solves: {tally}"
-        leaves = jax.tree.leaves(self.x)
+        leaves = _floats(self.x)
         size = sum(leaf.size for leaf in leaves)
         x = f"{size:,} entries in {len(leaves)} array{'s' * (len(leaves) > 1)}"
-        if size <= _SHOWN_ENTRIES:
+        if size <= _SHOWN_ENTRIES and len(leaves) == len(jax.tree.leaves(self.x)):
             x = str(jax.tree.map(lambda leaf: _Plain(np.asarray(leaf)), self.x))
         return (
             f"{Status(int(status)).name}: fun={float(self.fun):.7g} after {self.nit} iterations "
@@ -108,6 +108,12 @@ class _Plain(str):
     """Text that a container prints without quotes."""
 
     __repr__ = str.__str__
+
+
+def _floats(tree: Any) -> list[Array]:
+    """A model may hold keys, flags and functions too."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
+    return [leaf for leaf in arrays if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
 
 def result_of(solver: Solver, state: State) -> Result:

@@ -48,7 +48,6 @@ def test_a_new_frozen_value_does_not_compile(compilations):
     np.testing.assert_allclose(found, [3, 4])
 
 
-@pytest.mark.xfail(reason="Result.message and repr assume that every leaf of x is an array")
 def test_a_result_with_held_leaves_prints():
     assert "Converged" in repr(solve())
 
