@@ -18,7 +18,7 @@ _PREFIXES: dict[str, str | None] = {
     "at-image": "image",
     "at-": None,  # The rest of the iterate, and these four, are fields of the result itself.
     **dict.fromkeys(("status", "nit", "nfev", "njev")),
-    **dict.fromkeys(("check-", "trial-")),
+    **dict.fromkeys(("check-", "trial-", "secant-")),
     "direction-vector": "course-direction",
     "direction-": "course-",
     "preconditioner-informed": "course-learned-informed",

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcg.checkpoint.keys import key
 from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.jax_support.sharding import gathered, has_explicit_sharding
 from jaxcg.numerics.scalars import choose, count
 from jaxcg.solver.config import Solver
 from jaxcg.solver.result import Result
@@ -45,7 +46,8 @@ def filled(template: T, saved: Mapping[str, Array]) -> T:
                 f"The saved state has no {name!r} of shape {like.shape}. Continue with the "
                 "method and the parameters that made it, or start afresh from its x."
             )
-        return jnp.asarray(found, like.dtype)
+        found = jnp.asarray(found, like.dtype)
+        return found if has_explicit_sharding(like) else gathered(found)
 
     return jax.tree.map_with_path(entry, template)
 

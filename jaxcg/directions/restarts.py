@@ -6,7 +6,7 @@ from jax import Array
 from jaxcg.directions.products import Products
 from jaxcg.directions.rules import Rule
 from jaxcg.jax_support.workarounds import once
-from jaxcg.numerics.scalars import choose
+from jaxcg.numerics.scalars import choose, where
 
 Restart = str | int | None
 
@@ -28,10 +28,10 @@ def guarded_beta(
     p = Products(**choose(usable, p._asdict(), _HARMLESS))
     beta = jnp.asarray(rule(p)).astype(p.gg.dtype)
     usable &= jnp.isfinite(beta) & ~_is_due(restart, p, age)
-    beta = jnp.where(usable, beta, 0)
+    beta = where(usable, beta, 0)
     # The margin keeps the sign of the new slope, -gg + beta gd, clear of its own rounding.
     usable = once(usable & (beta * p.gd < (1 - float(jnp.finfo(beta.dtype).eps) ** 0.5) * p.gg))
-    return jnp.where(usable, beta, 0), ~usable
+    return where(usable, beta, 0), ~usable
 
 
 def _is_due(restart: Restart, p: Products, age: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.directions.products import Products
+from jaxcg.numerics.scalars import clip, where
 
 Rule = Callable[[Products], Array]
 
@@ -42,7 +43,7 @@ def ls(p: Products) -> Array:
 
 def ts(p: Products) -> Array:
     """Touati-Ahmed and Storey (1990)."""
-    return jnp.where((prp(p) >= 0) & (prp(p) <= fr(p)), prp(p), fr(p))
+    return where((prp(p) >= 0) & (prp(p) <= fr(p)), prp(p), fr(p))
 
 
 def hus(p: Products) -> Array:
@@ -117,7 +118,7 @@ def _t(p: Products) -> Array:
 
 def _between(target: Array, one: Array, other: Array) -> Array:
     """The convex combination nearest to `target`: the papers' clamped theta, without its 0/0."""
-    return jnp.clip(target, jnp.minimum(one, other), jnp.maximum(one, other))
+    return clip(target, jnp.minimum(one, other), jnp.maximum(one, other))
 
 
 def _positive_part(rule: Rule) -> Rule:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxcg.drivers import nested
 from jaxcg.geometry.euclidean import Point
 from jaxcg.jax_support.grouping import grouped
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.solver import step, trial
 from jaxcg.solver.config import Solver
@@ -40,8 +41,8 @@ def tell_value(solver: Solver, request: Request, value: Array) -> Request:
 def tell_gradient(solver: Solver, request: Request, value: Array, gradient: Any) -> Request:
     space = solver.space
     found = Point(request.point, space.scalar(value), space.layout.gradient_blocks(gradient))
-    state, _ = grouped(step.conclude, solver, request.state, found)
+    state, _ = grouped(step.conclude, solver, request.state, found, request.state.search.step)
     state = nested.checked(solver, state, lambda s: s, functools.partial(examine, solver))
     wanted, probe = solver.line_search.probe(state.search, trial.origin(solver, state))
-    point = trial.line(solver, state).point(jnp.where(wanted, probe, state.search.step))
+    point = trial.line(solver, state).point(where(wanted, probe, state.search.step))
     return Request(state, point, wanted)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg.drivers import nested, while_loop
 from jaxcg.drivers.while_loop import Problem, Run
 from jaxcg.jax_support.batching import repeat
-from jaxcg.numerics.scalars import choose, count
+from jaxcg.numerics.scalars import choose, clip, count, where
 from jaxcg.solver.result import Result
 from jaxcg.termination.criteria import UNLIMITED
 from jaxcg.termination.status import Status
@@ -57,13 +57,13 @@ def advance(problem: Problem, starts: Any, batch: Batch, steps: Array) -> Batch:
 
     def refill_and_run(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         batch = _refilled(problem, starts, carry[0])
-        fewest = jnp.where(batch.taken < total, lanes - max(lanes // _IDLE_SHARE, 1), 0)
+        fewest = where(batch.taken < total, lanes - max(lanes // _IDLE_SHARE, 1), 0)
         moves = (while_loop.watched_step, while_loop.watched_check)
         runs, left = nested.run(
             problem,
             batch.runs,
             lambda runs: runs.state,
-            lambda runs: jnp.sum(count(runs.state.running)) > fewest,
+            lambda runs: jnp.sum(count(runs.state.running), dtype=jnp.int32) > fewest,
             *(jax.vmap(functools.partial(move, problem)) for move in moves),
             carry[1],
         )
@@ -105,16 +105,16 @@ def _refilled(problem: Problem, starts: Any, batch: Batch) -> Batch:
     total, idle = _length(starts), ~batch.runs.state.running
     offered = batch.taken + lax.cumsum(count(idle)) - 1
     takes = idle & (offered < total)
-    chosen = jax.tree.map(lambda leaf: leaf[jnp.clip(offered, 0, total - 1)], starts)
+    chosen = jax.tree.map(lambda leaf: leaf[clip(offered, 0, total - 1)], starts)
     runs = jax.vmap(lambda take, x0, run: choose(take, while_loop.begin(problem, x0), run))(
         takes, chosen, batch.runs
     )
-    owners = jnp.where(takes, offered, jnp.where(idle, total, batch.owners))
+    owners = where(takes, offered, where(idle, total, batch.owners))
     return Batch(runs, owners, batch.taken + jnp.sum(count(takes), dtype=jnp.int32), batch.results)
 
 
 def _emptied(problem: Problem, batch: Batch) -> Batch:
-    rows = jnp.where(batch.runs.state.running, len(batch.results.fun), batch.owners)
+    rows = where(batch.runs.state.running, len(batch.results.fun), batch.owners)
     results = jax.tree.map(
         lambda every, new: every.at[rows].set(new, mode="drop"),
         batch.results,

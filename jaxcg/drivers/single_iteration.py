@@ -9,7 +9,7 @@ from jaxcg.drivers import nested
 from jaxcg.geometry.euclidean import Point
 from jaxcg.jax_support.grouping import grouped
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import choose, count, first_match
+from jaxcg.numerics.scalars import choose, count, first_match, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.solver import step
@@ -69,14 +69,14 @@ def iterate(
     def one_trial(now: Carry) -> Carry:
         (old, last), going, gradient = now, goes_on(now), now[0].at.gradient
         # A vmapped lane that has moved waits for the others, and only a stopped solve holds still.
-        state = old._replace(status=jnp.where(going, old.status, Status.STOPPED.value))
-        steer = list(map(jnp.where, unaltered, gradient, given.steer))
+        state = old._replace(status=where(going, old.status, Status.STOPPED.value))
+        steer = list(map(where, unaltered, gradient, given.steer))
         told = last._replace(due=last.due & going, reset=old.progress.failures > 0, steer=steer)
         told = told._replace(vector=old.direction.vector, gradient=gradient, change=kept.change)
         state, found = step.evaluate(solver, objective, step.next_direction(solver, state, told))
         state, new = grouped(step.accept_or_reject, solver, state, found)
         state = state._replace(
-            status=jnp.where(going, state.status, old.status),
+            status=where(going, state.status, old.status),
             direction=state.direction._replace(vector=new.vector),
         )
         # The kept step serves the first direction, which may have to wait for a fresh gradient.
@@ -88,7 +88,7 @@ def iterate(
         if now[0].check is None:
             return now
         due = goes_on(now) & now[0].doing(CHECK)
-        cleared = now[1]._replace(due=now[1].due & ~due, length=jnp.where(due, 0, now[1].length))
+        cleared = now[1]._replace(due=now[1].due & ~due, length=where(due, 0, now[1].length))
         return examine(solver, now[0], due), cleared
 
     start = _taken_up(solver, kept, status, given)
@@ -99,7 +99,7 @@ def iterate(
     # Both ends of y come from one objective, so it stays true if the next is another.
     unfrozen = [u | (b != 0) for u, b in zip(unaltered, given.steer, strict=True)]
     change = vectors.masked(unfrozen, vectors.subtract(end.at.gradient, given.at.gradient))
-    length = jnp.where((end.nit > kept.iterations) & ~start.doing(REFRESH), last.length, 0)
+    length = where((end.nit > kept.iterations) & ~start.doing(REFRESH), last.length, 0)
     return end, _kept(end, length, change, last.curvature_ratio)
 
 

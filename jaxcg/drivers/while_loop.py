@@ -12,7 +12,7 @@ from jaxcg.checkpoint import saved
 from jaxcg.drivers import nested
 from jaxcg.jax_support.batching import when
 from jaxcg.jax_support.pytrees import pytree, static
-from jaxcg.numerics.scalars import count
+from jaxcg.numerics.scalars import count, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.objectives.plain import Plain
@@ -114,9 +114,7 @@ def solve(problem: Problem, x0: Any, resume: Result | None) -> Result:
 
 
 def stopped(state: State, wanted: Array | bool) -> State:
-    return state._replace(
-        status=jnp.where(state.running & wanted, Status.STOPPED.value, state.status)
-    )
+    return state._replace(status=where(state.running & wanted, Status.STOPPED.value, state.status))
 
 
 def check_points(solver: Solver, state: State) -> tuple[Array, Callable[[Array], Vector]]:
@@ -132,7 +130,7 @@ def gradient_checked(solver: Solver, state: State, values: Array, with_gradients
     wrong = gradient_check.is_wrong(solver.geometry, state.at, state.progress.start_x, values)
     spent = count(due) * len(values)
     return state._replace(
-        status=jnp.where(due & wrong, Status.LINE_SEARCH_FAILED.value, state.status),
+        status=where(due & wrong, Status.LINE_SEARCH_FAILED.value, state.status),
         nfev=state.nfev + spent,
         njev=state.njev + spent * int(with_gradients),
     )

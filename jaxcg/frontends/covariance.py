@@ -22,6 +22,7 @@ from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.numerics import dense
 from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.whitening import Verdict
 from jaxcg.solver.result import Result
@@ -116,7 +117,7 @@ def standard_errors(
     parts, matrix = _of_free_part(fun, x, args, bounds, frozen)
     variances = jnp.diag(matrix)
     # The root has no derivative at zero.
-    errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+    errors = where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
     pairs = _spread(errors, parts.free), parts.free
     return parts.zero_filled(jax.tree.map(lambda error, like: error.astype(like.dtype), *pairs))
 

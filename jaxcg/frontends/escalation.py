@@ -14,6 +14,8 @@ from jax import Array
 
 from jaxcg.drivers.while_loop import Problem, Run
 from jaxcg.jax_support.cache import compiled
+from jaxcg.linesearch import secant_step
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.space import Space
 from jaxcg.objectives import curvature
 from jaxcg.preconditioners import band, hessian, ordering
@@ -26,9 +28,7 @@ from jaxcg.termination.criteria import Limits
 from jaxcg.termination.progress import REFRESH, SEARCH
 
 # Every constant here is tuned on the stiff jobs, the race and CUTEst, on two CPU cores.
-FIRST_REVIEW = (
-    50  # Progress is reviewed after this many iterations, and then each time they double.
-)
+FIRST_REVIEW = 50  # Progress is reviewed at this iteration, and then each time they double.
 _LATE = 1600  # From here on a solve may run out of iterations, however cheap they are.
 _COMPILING = 8e9  # The operations that take as long as a second solver does to compile.
 _SOLVER_PASSES = 100  # The solver's own operations in an iteration, for each variable.
@@ -84,7 +84,7 @@ class Escalation:
         return plan if steady and self._operations >= plan.rank * size else None
 
     def _iterations_left(self, solver: Solver, state: State) -> float:
-        """As many as the gradient would need at the rate since the last review, within the budget."""
+        """What the gradient would need at its rate since the last review, within the budget."""
         termination, progress = solver.termination, state.progress
         last, now = self._last, Review(int(state.nit), float(state.at.gradient_size))
         self._last = now
@@ -108,13 +108,14 @@ def escalated(problem: Problem, choice: Choice) -> Problem:
 
 
 def handed_over(problem: Problem, run: Run) -> Run:
-    """The same solve, for a problem with another preconditioner. Its next direction is a restart."""
+    """The same solve, with this problem's preconditioner. Its next direction is a restart."""
     state = run.state
     return run._replace(
         state=state._replace(
             preconditioner=problem.solver.preconditioner.init(state.at.gradient),
+            secant=secant_step.blank() if problem.solver.interpolates else None,
             direction=state.direction._replace(gg=0 * state.direction.gg),
-            phase=jnp.where(state.phase == SEARCH, REFRESH, state.phase),
+            phase=where(state.phase == SEARCH, REFRESH, state.phase),
         )
     )
 
@@ -142,7 +143,7 @@ def _sampled_width(problem: Problem, at: Any) -> Array:
     scale = ordering.flat(space.layout, found.sizes, space.dtype)
 
     def column(k: Array) -> Array:
-        v = jnp.where(jnp.arange(size, dtype=k.dtype) == band.sample(size, k), scale, 0)
+        v = where(jnp.arange(size, dtype=k.dtype) == band.sample(size, k), scale, 0)
         product = found.product(ordering.blocks(space.layout, v, found.sizes))
         return scale * ordering.flat(space.layout, product, space.dtype)
 

@@ -22,6 +22,7 @@ from jaxcg.jax_support.precision import exact
 from jaxcg.numerics import linear_solve, vectors
 from jaxcg.numerics.dense import Matrix
 from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.solver.result import Result
@@ -80,8 +81,8 @@ def _rates(data: _Data, rates: dict[int, Array], answer: _Answer, solve: _Solve)
     def at(x: Vector, leaves: dict[int, Array]) -> _Answer:
         objective, box = rebuild(leaves)
         if isinstance(box, Box) and free is not None:
-            pressed = map(jnp.where, [block > 0 for block in gradient], box.lower, box.upper)
-            x = list(map(jnp.where, free, x, pressed))
+            pressed = map(where, [block > 0 for block in gradient], box.lower, box.upper)
+            x = list(map(where, free, x, pressed))
         tree = layout.tree(x)
         (value, aux), slope = objective.value_and_grad(tree)
         return _Answer(tree, value, layout.gradient_blocks(slope), aux)
@@ -111,8 +112,8 @@ def _solved(
     def inverse(_: Matrix, b: Vector) -> Vector:
         solution, trusted = linear_solve.solve(system, b, preconditioner)
         # A zero stays zero, so that a lane whose derivative nobody uses spoils no other.
-        spoiled = jnp.where(vectors.largest(b, dtype) == 0, 0, jnp.nan)
-        return [jnp.where(solve.success & trusted, part, spoiled) for part in solution]
+        spoiled = where(vectors.largest(b, dtype) == 0, 0, jnp.nan)
+        return [where(solve.success & trusted, part, spoiled) for part in solution]
 
     return lax.custom_linear_solve(matrix, b, inverse, symmetric=True)
 
@@ -120,5 +121,5 @@ def _solved(
 def _spoiled_unless(sound: Array, rate: Array) -> Array:
     """NaN for any rate but zero, in forward and in reverse mode."""
     return lax.custom_linear_solve(
-        lambda v: v, rate, lambda _, v: jnp.where(sound | (v == 0), v, jnp.nan), symmetric=True
+        lambda v: v, rate, lambda _, v: where(sound | (v == 0), v, jnp.nan), symmetric=True
     )

@@ -12,7 +12,7 @@ from jaxcg.jax_support.precision import exact
 from jaxcg.jax_support.pytrees import pytree
 from jaxcg.numerics import dense, vectors
 from jaxcg.numerics.linear_solve import System
-from jaxcg.numerics.scalars import count, divide, first_match
+from jaxcg.numerics.scalars import count, divide, first_match, where
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 from jaxcg.numerics.whitening import Verdict, distance_from_identity
@@ -64,8 +64,8 @@ def _inverse(fit: Fit) -> tuple[Array, Array]:
         otherwise=_judged_nearby(fit, directions, gradient),
     )
     matrix, free = times(directions, directions.T), system.flat_free
-    matrix = jnp.where(verdict == Verdict.SOUND, matrix / 2 + matrix.T / 2, jnp.nan)
-    return jnp.where(free[:, None] & free[None, :], matrix, 0), count(verdict)
+    matrix = where(verdict == Verdict.SOUND, matrix / 2 + matrix.T / 2, jnp.nan)
+    return where(free[:, None] & free[None, :], matrix, 0), count(verdict)
 
 
 def _judged_nearby(fit: Fit, directions: Array, gradient: Array) -> Array:
@@ -80,11 +80,11 @@ def _judged_nearby(fit: Fit, directions: Array, gradient: Array) -> Array:
     spacings = [_ROUNDING_STEP * float(jnp.finfo(block.dtype).eps) for block in fit.x]
     outward = dense.flat([k * block for k, block in zip(spacings, x, strict=True)])
     outward = outward.astype(directions.dtype)
-    alternating = jnp.where(jnp.arange(len(free)) % 2 == 0, outward, -outward)
+    alternating = where(jnp.arange(len(free)) % 2 == 0, outward, -outward)
     newton = _newton_step(directions, gradient.astype(directions.dtype), outward)
 
     def changes(step: Array) -> tuple[Array, Array]:
-        step = jnp.where(free & jnp.isfinite(step), step, 0)
+        step = where(free & jnp.isfinite(step), step, 0)
         moved = fit.geometry.point(fit.x, jnp.ones(()), dense.shaped_like(x, step))
         found = fit.system(moved).between(directions) + jnp.diag(~free).astype(step.dtype)
         old = jnp.sum(directions**2, axis=1)

@@ -102,6 +102,7 @@ def minimize(
         stop,
         history,
         ftol,
+        has_callback=callback is not None,
     )
     typed = with_scipy_options(typed, options)
     callback, bar = host_loop.checked(callback), Bar("it") if progress else None

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcg.frontends.inputs.parameters import is_number
 from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.numerics.scalars import where
 from jaxcg.solver.method import known_name
 from jaxcg.solver.result import Result
 
@@ -78,7 +79,7 @@ def best_index(results: Result) -> Array:
     finite = jnp.isfinite(results.fun)
     for leaf in jax.tree.leaves((results.x, results.jac)):
         finite &= jnp.all(jnp.isfinite(leaf), axis=range(1, leaf.ndim))
-    return jnp.argmin(jnp.where(finite, results.fun, jnp.inf))
+    return jnp.argmin(where(finite, results.fun, jnp.inf))
 
 
 def collected(results: Result, starts: Any) -> MultiResult:
@@ -91,10 +92,10 @@ def collected(results: Result, starts: Any) -> MultiResult:
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         # A sum, unlike an index, needs no gather when the starts are sharded.
         mask = jnp.expand_dims(is_best, range(1, leaf.ndim))
-        kept = jnp.where(mask, leaf, jnp.zeros_like(leaf))
+        kept = where(mask, leaf, jnp.zeros_like(leaf))
         return jnp.any(kept, 0) if leaf.dtype == bool else jnp.sum(kept, 0, dtype=leaf.dtype)
 
-    sizes = (jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0) for leaf in jax.tree.leaves(starts))
+    sizes = (where(jnp.isfinite(leaf), jnp.abs(leaf), 0) for leaf in jax.tree.leaves(starts))
     size = jnp.max(jnp.array([jnp.max(s, initial=0).astype(jnp.float32) for s in sizes]))
     return MultiResult(jax.tree.map(pick, results), results, size)
 

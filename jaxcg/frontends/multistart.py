@@ -19,14 +19,15 @@ from jaxcg.frontends.inputs import whole
 from jaxcg.frontends.inputs.bounds import listed
 from jaxcg.frontends.inputs.frozen import Partition
 from jaxcg.frontends.inputs.functions import explained
-from jaxcg.frontends.inputs.parameters import may_pack
 from jaxcg.frontends.inputs.problems import Options, as_problem
 from jaxcg.frontends.minimize import posed, solved
 from jaxcg.frontends.multi_result import MultiResult, best_index, collected
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
+from jaxcg.jax_support.sharding import is_split, possible_shards
 from jaxcg.solver.method import Method
 from jaxcg.solver.result import Result
+from jaxcg.termination import check
 
 # Tuned on the race: a CPU is fastest while the lanes fit its cache. The rest are guesses.
 _CPU_CACHE, _CPU_LANES, _ACCELERATOR_LANES = 2**20, (32, 256), 16_384
@@ -68,7 +69,7 @@ def multistart(
             without that axis is shared by all.
         args: Further arguments of `fun`, the same for every start.
         batch_size: How many solves run at once, which bounds the memory. A solve that ends makes
-            room for the next. `None` suits the device, and runs all at once if there are several.
+            room for the next. `None` suits the device.
         progress: Whether to draw a tqdm bar of the solves that have ended.
     """
     if batch_size is not None and not (isinstance(batch_size, numbers.Integral) and batch_size > 0):
@@ -85,6 +86,7 @@ def multistart(
         stop,
         history,
         ftol,
+        has_callback=callback is not None,
     )
     callback = host_loop.checked(callback)
 
@@ -102,7 +104,7 @@ def multistart(
     stack, first, problem = whole.with_partition(starts, frozen, "starts", True, pose)
     total = _count(stack.free)
     bar = Bar("start", total) if progress else None
-    shards = 1 if may_pack(stack.free) else math.gcd(total, jax.device_count())
+    shards = math.gcd(total, possible_shards(stack.free)) if is_split(stack.free) else 1
     lanes = _lane_count(problem, total, shards, batch_size)
     if per_start.differ(stack):
         with closed_on_exit(bar):
@@ -155,6 +157,7 @@ def _count(starts: Any) -> int:
 def _default_lanes(problem: Problem) -> int:
     solver, layout = problem.solver, problem.solver.space.layout
     memory = jax.eval_shape(lambda: solver.preconditioner.init(layout.zeros()))
+    memory = memory, jax.eval_shape(lambda: check.idle(solver.space, layout.zeros()))
     lane = 8 * layout.nbytes + sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(memory))
     most = _ACCELERATOR_LANES
     if jax.default_backend() == "cpu":
@@ -166,7 +169,10 @@ def _lane_count(problem: Problem, total: int, shards: int, batch_size: int | Non
     if shards == 1:
         return min(batch_size or _default_lanes(problem), total)
     # The most lanes within `batch_size` that divide every shard's starts into equal batches.
-    own, most = total // shards, max((batch_size or total) // shards, 1)
+    own, most = (
+        total // shards,
+        max(batch_size // shards, 1) if batch_size else _default_lanes(problem),
+    )
     return shards * next(n for n in range(min(own, most), 0, -1) if own % n == 0)
 
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxcg.jax_support.batching import when
 from jaxcg.jax_support.fingerprint import fingerprint, is_sampled
 from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.objectives.plain import Plain
@@ -30,20 +30,20 @@ class Checksums:
     def after(self, status: Array) -> Array:
         stopped = status != Status.RUNNING.value
         whole = self._whole_if(stopped & ~self._had_stopped, self.before)
-        return jnp.where(stopped, whole, self._sample)
+        return where(stopped, whole, self._sample)
 
     def _whole_if(self, needed: Array, otherwise: Array) -> Array:
         if not is_sampled(self._objective):
             return otherwise
         whole = when(needed, lambda: fingerprint(self._objective, sampled=False), otherwise)
-        return jnp.where(needed, whole, otherwise)
+        return where(needed, whole, otherwise)
 
 
 def holding(layout: Layout, objective: Objective, x: Vector, frozen: Vector) -> Plain:
     """The objective with its `frozen` entries held at `x`. Its aux is the gradient of them all."""
 
     def held(tree: Any) -> Any:
-        return layout.tree(list(map(jnp.where, frozen, x, layout.blocks(tree))))
+        return layout.tree(list(map(where, frozen, x, layout.blocks(tree))))
 
     def value(tree: Any) -> tuple[Array, Any]:
         return objective.value(held(tree))  # type: ignore[union-attr, misc]
@@ -57,4 +57,4 @@ def holding(layout: Layout, objective: Objective, x: Vector, frozen: Vector) -> 
 
 
 def zero_where(frozen: Vector, v: Vector) -> Vector:
-    return [jnp.where(flags, 0, block) for flags, block in zip(frozen, v, strict=True)]
+    return [where(flags, 0, block) for flags, block in zip(frozen, v, strict=True)]

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.pytrees import pytree
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import first_match
+from jaxcg.numerics.scalars import clip, first_match, where
 from jaxcg.numerics.vectors import Vector
 
 # Tuned on entropies and square roots: the share of its distance to a bound that an interior path
@@ -24,7 +24,7 @@ class Box(Euclidean):
     upper: Vector
 
     def project(self, x: Vector) -> Vector:
-        return list(map(jnp.clip, x, self.lower, self.upper))
+        return list(map(clip, x, self.lower, self.upper))
 
     def free(self, x: Vector, gradient: Vector) -> Vector:
         return self._allows(x, [-block for block in gradient])
@@ -35,19 +35,17 @@ class Box(Euclidean):
 
     def interior(self, x: Vector, wanted: Array | bool) -> "Box":
         def side(bound: Array, at: Array) -> Array:
-            nearer = bound + (at - jnp.where(jnp.isinf(bound), 0, bound)) * _KEPT_SHARE
-            return jnp.where(
-                wanted, jnp.where((nearer == bound) & ~jnp.isinf(bound), at, nearer), bound
-            )
+            nearer = bound + (at - where(jnp.isinf(bound), 0, bound)) * _KEPT_SHARE
+            return where(wanted, where((nearer == bound) & ~jnp.isinf(bound), at, nearer), bound)
 
         return Box(self.space, list(map(side, self.lower, x)), list(map(side, self.upper, x)))
 
     def retreat(self, at: Point, wanted: Array) -> tuple[Vector, Array]:
-        distance = _RETREAT * jnp.where(at.x_size > 0, at.x_size, 1)
+        distance = _RETREAT * where(at.x_size > 0, at.x_size, 1)
 
         def block(x: Array, g: Array, lower: Array, upper: Array) -> Array:
             move = jnp.minimum(distance.astype(x.dtype), (upper - lower) / 2)
-            move = jnp.where(wanted & ~(jnp.isfinite(g) & jnp.isfinite(at.value)), move, 0)
+            move = where(wanted & ~(jnp.isfinite(g) & jnp.isfinite(at.value)), move, 0)
             return first_match((x <= lower, x + move), (x >= upper, x - move), otherwise=x)
 
         x = list(map(block, at.x, at.gradient, self.lower, self.upper))

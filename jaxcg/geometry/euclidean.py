@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 
@@ -39,7 +40,7 @@ class Point(NamedTuple):
     @property
     def finite_value(self) -> Array:
         """The value, or infinity if anything here is not finite."""
-        return jnp.where(self.finite, self.value, jnp.inf)
+        return where(self.finite, self.value, jnp.inf)
 
 
 @pytree
@@ -92,7 +93,7 @@ class Euclidean:
         moved = vectors.add(vectors.widened(x), vectors.scale(step, direction))
         # An entry that would overflow stays where it is.
         moved = [
-            jnp.where(jnp.isfinite(a), a, b) for a, b in zip(moved, vectors.widened(x), strict=True)
+            where(jnp.isfinite(a), a, b) for a, b in zip(moved, vectors.widened(x), strict=True)
         ]
         return self.project(vectors.rounded_like(moved, x))
 

@@ -83,8 +83,3 @@ def vary_like(tree: T, *others: object) -> T:
     return jax.tree.map(
         lambda leaf: lax.pcast(leaf, tuple(wanted - varying_axes(leaf)), to="varying"), tree
     )
-
-
-def has_explicit_sharding(block: Array) -> bool:
-    """Whether the array's type splits it over a mesh."""
-    return any(axis is not None for axis in jax.typeof(block).sharding.spec)

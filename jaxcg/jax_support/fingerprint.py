@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 
-from jaxcg.jax_support.batching import has_explicit_sharding
 from jaxcg.jax_support.program import Program
+from jaxcg.jax_support.sharding import has_explicit_sharding
 
 # Tuned on the race's network, so that the checksum costs little beside a step.
 _SAMPLES = 4096

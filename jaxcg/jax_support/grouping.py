@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxcg.jax_support.closure_conversion import is_staging
-from jaxcg.jax_support.kernel import DTYPES, in_one_kernel, is_on_mesh, kernel_works
+from jaxcg.jax_support.kernel import DTYPES, in_one_kernel, kernel_works
 from jaxcg.jax_support.program import applied
+from jaxcg.jax_support.sharding import is_on_mesh
 from jaxcg.jax_support.workarounds import ENABLED
 
 T = TypeVar("T")
@@ -26,8 +27,7 @@ _FEWEST_EQUATIONS = 16  # Tuned on the race: a shorter stage compiles as fast wi
 _ELEMENTARY = {
     *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "sqrt", "rsqrt", "square"),
     *("pow", "integer_pow", "and", "or", "not", "eq", "ne", "lt", "le", "gt", "ge", "is_finite"),
-    *("select_n", "convert_element_type", "bitcast_convert_type"),
-    *("shift_left", "shift_right_arithmetic"),
+    *("select_n", "convert_element_type", "shift_left", "shift_right_arithmetic"),
 }
 
 

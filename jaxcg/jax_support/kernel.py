@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxcg.jax_support.sharding import is_on_mesh
+
 Function = Callable[..., list[Array]]
 
 DTYPES = ("bool", "int32", "int64", "float32", "float64")
@@ -81,10 +83,6 @@ def _while_few(fused: Function, plain: Function, most_lanes: int) -> Function:
         return outputs, [True] * len(outputs)
 
     return chosen
-
-
-def is_on_mesh(tree: Any) -> bool:
-    return not all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
 
 
 def _with_one_precision(function: Function, inputs: Sequence[Array]) -> list[Array]:

@@ -40,7 +40,7 @@ def once(x: Array) -> Array:
         return x
     if x.dtype == bool:
         return lax.sqrt(lax.convert_element_type(x, jnp.float32)) > 0.5
-    return x / jnp.where(jnp.isnan(x), x, 1)
+    return x / jnp.where(jnp.isnan(x), x, np.ones((), x.dtype))
 
 
 def split(block: Array, sizes: tuple[int, ...]) -> list[Array]:

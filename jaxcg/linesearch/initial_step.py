@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.numerics.scalars import divide, first_match, root
+from jaxcg.numerics.scalars import clip, divide, first_match, root, where
 
 # Every constant here is tuned on CUTEst.
 _BLIND_FRACTION = 0.1
@@ -39,7 +39,7 @@ def probe_step(guess: Array, slope: Array, noise: Array, eps: float) -> tuple[Ar
     """
     least = root(divide(2 * _LEAST_SIGNAL * noise, -slope * guess, jnp.inf))
     surplus = max(eps ** (-2 / 7) / _LEAST_SIGNAL, 1)
-    reach = jnp.clip(least * surplus**0.5, 1, _MAX_PROBE_REACH)
+    reach = clip(least * surplus**0.5, 1, _MAX_PROBE_REACH)
     return guess * reach, least <= _MAX_PROBE_REACH
 
 
@@ -48,11 +48,11 @@ def parabola_step(
 ) -> Array:
     """The minimum of the parabola with this `slope` at 0 that has risen by `rise` at `probe`."""
     # The solve's first guess knows too little to be cut far on the word of a parabola.
-    finite, deepest_cut = jnp.isfinite(rise), jnp.where(is_first, 10.0, 1e3)
-    bend = jnp.where(finite, rise, 0) - slope * probe
+    finite, shortest = jnp.isfinite(rise), where(is_first, guess / 10, guess / 1e3)
+    bend = where(finite, rise, 0) - slope * probe
     minimum = probe * divide(-slope * probe, 2 * bend)
     return first_match(
         (~finite, guess / 10),
-        (bend > noise, jnp.clip(minimum, guess / deepest_cut, probe * 1e3)),
+        (bend > noise, clip(minimum, shortest, probe * 1e3)),
         otherwise=4 * guess,
     )

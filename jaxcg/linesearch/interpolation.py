@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.numerics.scalars import divide, power_of_two, root
+from jaxcg.numerics.scalars import clip, divide, power_of_two, root, where
 
 FAR = 1e6
 """The position given to a minimum that a model does not have."""
@@ -40,18 +40,18 @@ def minima(start: Trial, end: Trial, noise: Array) -> Minima:
     width = end.step - start.step
     huge = float(jnp.finfo(width.dtype).max) / 8
     p, q, rise = (
-        jnp.clip(term, -huge, huge)
+        clip(term, -huge, huge)
         for term in (start.slope * width, end.slope * width, end.value - start.value)
     )
     # A difference of values that may be rounding says nothing: trust the slopes alone.
-    rise = jnp.where(jnp.abs(rise) <= noise, (p + q) / 2, rise)
+    rise = where(jnp.abs(rise) <= noise, (p + q) / 2, rise)
     unit = 1 / power_of_two(jnp.maximum(jnp.maximum(jnp.abs(p), jnp.abs(q)), jnp.abs(rise)))
     p, q, rise = p * unit, q * unit, rise * unit
 
     square, cube = 3 * rise - 2 * p - q, p + q - 2 * rise
     discriminant = square**2 - 3 * cube * p
     # Of the two forms of the root, each cancels where the other does not.
-    cubic = jnp.where(
+    cubic = where(
         square >= 0,
         _ahead(-p, square + root(discriminant)),
         _ahead(root(discriminant) - square, 3 * cube),
@@ -59,10 +59,10 @@ def minima(start: Trial, end: Trial, noise: Array) -> Minima:
     secant = _ahead(-p, q - p)
     degree = divide(q - p, rise - p)
     return Minima(
-        cubic=jnp.where(discriminant >= 0, cubic, FAR),
+        cubic=where(discriminant >= 0, cubic, FAR),
         parabola=_ahead(-p, 2 * (rise - p)),
         secant=secant,
-        power=jnp.where(degree > 3, jnp.abs(secant) ** (1 / jnp.maximum(degree - 1, 2)), FAR),
+        power=where(degree > 3, jnp.abs(secant) ** (1 / jnp.maximum(degree - 1, 2)), FAR),
     )
 
 

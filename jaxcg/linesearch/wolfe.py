@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg.jax_support.batching import repeat, when
+from jaxcg.jax_support.batching import repeat
 from jaxcg.jax_support.grouping import grouped
 from jaxcg.jax_support.pytrees import pytree, static
-from jaxcg.linesearch import initial_step, zoom
+from jaxcg.jax_support.speculation import when_or_always
+from jaxcg.linesearch import initial_step, secant_step, zoom
 from jaxcg.linesearch.zoom import Search, Verdict
-from jaxcg.numerics.scalars import choose, count
+from jaxcg.numerics.scalars import choose, clip, count, where
 from jaxcg.numerics.space import Space
 
 # Tuned on the race: the most trials of a search on a cheap loss.
@@ -30,6 +31,7 @@ class Origin(NamedTuple):
         opening: Whether the next trial is the search's first.
         is_first: Whether the search is the solve's first.
         may_probe: Whether the budget has room for a probe and a trial.
+        overshoots: Whether the first trial is to lie beyond the minimum, or `None` for never.
     """
 
     value: Array
@@ -40,6 +42,7 @@ class Origin(NamedTuple):
     opening: Array
     is_first: Array
     may_probe: Array
+    overshoots: Array | None = None
 
 
 @pytree
@@ -67,7 +70,7 @@ class Wolfe:
 
     def start(self, origin: Origin, guesses: dict[str, Array], noise: Array) -> Search:
         """Begin with the guess that `first_step` names."""
-        step = jnp.clip(guesses[self.first_step], *self._limits(origin))
+        step = clip(guesses[self.first_step], *self._limits(origin))
         return zoom.begin(origin.value, origin.slope, step, noise)
 
     def propose(self, search: Search, origin: Origin, line: Any) -> tuple[Search, Array, Any]:
@@ -75,14 +78,19 @@ class Wolfe:
         if line.loss is not None:
             search, by_product = self._searched_cheaply(search, origin, line.loss, line.running)
             return search, count(0), by_product
+        if origin.overshoots is not None:
+            beyond = origin.opening & origin.overshoots
+            step = clip(secant_step.OVERSHOOT * search.step, *self._limits(origin))
+            search = search._replace(step=where(beyond, step, search.step))
+            origin = origin._replace(may_probe=origin.may_probe & ~beyond)
         if line.value is None or not self.probes:
             return search, count(0), None
         wanted, step = self.probe(search, origin)
-        value = when(wanted, lambda: line.value(step), origin.value)
+        value = when_or_always(wanted, lambda: line.value(step), origin.value)
         fitted = initial_step.parabola_step(
             search.step, origin.slope, step, value - origin.value, search.noise, origin.is_first
         )
-        step = jnp.where(wanted, jnp.clip(fitted, *self._limits(origin)), search.step)
+        step = where(wanted, clip(fitted, *self._limits(origin)), search.step)
         return search._replace(step=step), count(wanted), None
 
     def probe(self, search: Search, origin: Origin) -> tuple[Array, Array]:
@@ -90,7 +98,7 @@ class Wolfe:
         eps = self.space.value_eps
         step, worthwhile = initial_step.probe_step(search.step, origin.slope, search.noise, eps)
         wanted = origin.opening & origin.may_probe & worthwhile & self.probes
-        return wanted, jnp.where(wanted, step, 0)
+        return wanted, where(wanted, step, 0)
 
     def update(
         self,

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.interpolation import FAR, Trial, minima
-from jaxcg.numerics.scalars import choose, count, divide, first_match, root
+from jaxcg.numerics.scalars import choose, clip, count, divide, first_match, root, where
 
 _SHRINK = 0.66  # Moré and Thuente: bisect a bracket that two trials have not shrunk by this.
 # These, and the safeguards in `_zoom`, are tuned on CUTEst and on Moré and Thuente's six functions.
@@ -110,7 +110,7 @@ def advance(
     """
     best, other = search.best, search.other
     finite = jnp.isfinite(value) & jnp.isfinite(slope) & ~_is_spurious(search, value, slope, wanted)
-    trial = Trial(search.step, jnp.where(finite, value, wanted.value), jnp.where(finite, slope, 0))
+    trial = Trial(search.step, where(finite, value, wanted.value), where(finite, slope, 0))
     linear = trial.step * wanted.slope if linear is None else linear
     search = _learn_noise(search, trial, wanted)
 
@@ -120,7 +120,7 @@ def advance(
     low = finite & (falls | level) & (trial.value <= wanted.ceiling)
     # On a parabola this slope is sufficient decrease: the approximate Wolfe test.
     decreases = falls | (trial.slope <= (2 * wanted.c1 - 1) * wanted.slope)
-    flat = jnp.where(wanted.strong, jnp.abs(trial.slope), -trial.slope) <= -wanted.c2 * wanted.slope
+    flat = where(wanted.strong, jnp.abs(trial.slope), -trial.slope) <= -wanted.c2 * wanted.slope
     accepted = once(low & decreases & flat)
 
     # Far out, a saturated objective is a high plateau. Like a NaN, it says only "much too long".
@@ -131,9 +131,9 @@ def advance(
     search = search._replace(
         trials=search.trials + 1,
         cautious=search.cautious | ~finite,
-        zooms=search.zooms + count(search.bracketed) * count(jnp.where(finite & repeats, 7, 1)),
-        lowest_step=jnp.where(lowest, trial.step, search.lowest_step),
-        lowest_value=jnp.where(lowest, trial.value, search.lowest_value),
+        zooms=search.zooms + count(search.bracketed) * count(where(finite & repeats, 7, 1)),
+        lowest_step=where(lowest, trial.step, search.lowest_step),
+        lowest_value=where(lowest, trial.value, search.lowest_value),
     )
     too_long = once(~low | (trial.value > best.value + search.noise))
     search = _zoom(search, trial, finite, too_long, plateau)
@@ -153,7 +153,7 @@ def _is_spurious(search: Search, value: Array, slope: Array, wanted: Conditions)
     A long step can land where the value is mostly rounding. A real cliff shows at a shorter one.
     """
     best = search.best
-    steepest = jnp.maximum(jnp.abs(best.slope), jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0))
+    steepest = jnp.maximum(jnp.abs(best.slope), where(jnp.isfinite(slope), jnp.abs(slope), 0))
     explained = _STEEPENING * jnp.abs(search.step - best.step) * steepest + wanted.noise_limit
     return (wanted.noise_limit > 0) & (best.step > 0) & (best.value - value > explained)
 
@@ -167,7 +167,7 @@ def _learn_noise(search: Search, trial: Trial, wanted: Conditions) -> Search:
     rise = trial.value - best.value
     explained = jnp.abs(trial.step - best.step) * (jnp.abs(trial.slope) + jnp.abs(best.slope))
     noisy = once((rise > search.noise) & (rise > 4 * explained) & (rise <= wanted.noise_limit))
-    noise = jnp.where(noisy, 4 * rise, search.noise)
+    noise = where(noisy, 4 * rise, search.noise)
     # The same noise may have closed the bracket.
     false_end = noisy & ~search.walled & (other.slope < 0) & (other.value <= best.value + noise)
     return search._replace(noise=noise, bracketed=search.bracketed & ~false_end)
@@ -184,23 +184,24 @@ def _zoom(search: Search, trial: Trial, finite: Array, too_long: Array, plateau:
     at = minima(start, end, search.noise / 16)
 
     back = jnp.minimum(jnp.minimum(at.cubic, (at.cubic + at.parabola) / 2), at.power)
-    cubic_ahead = jnp.where(at.cubic > 1, at.cubic, FAR)
+    cubic_ahead = where(at.cubic > 1, at.cubic, FAR)
     to_other = divide(other.step - best.step, trial.step - best.step, 1)
     # Extension speeds up, so that any scale is a few trials away.
-    pace = jnp.clip(search.trials - 1, 0, 10)
+    pace = clip(search.trials - 1, 0, 10)
     growth = 5 * (1 << (pace * pace >> 2)).astype(trial.step.dtype)
-    further = jnp.where(cubic_ahead < FAR, cubic_ahead, growth)
-    least = jnp.where(search.trials > 1, 2.1, 1.1).astype(trial.step.dtype)
+    further = where(cubic_ahead < FAR, cubic_ahead, growth)
+    one = jnp.ones_like(trial.step)
+    least = where(search.trials > 1, 2.1 * one, 1.1)
     position = first_match(
-        (~finite | plateau, jnp.where(best.step == 0, 0.5 / growth, 0.3)),
-        (too_long, jnp.clip(back, jnp.where(best.step == 0, 1e-6, 0.2), 0.9)),
-        (turned, jnp.clip(jnp.minimum(at.cubic, at.secant), 1e-6, 1)),
-        (toward_other, jnp.where(search.walled | (at.cubic >= 1), 0.5, at.cubic)),
+        (~finite | plateau, where(best.step == 0, 0.5 / growth, 0.3)),
+        (too_long, clip(back, where(best.step == 0, 1e-6 * one, 0.2), 0.9)),
+        (turned, clip(jnp.minimum(at.cubic, at.secant), 1e-6, 1)),
+        (toward_other, where(search.walled | (at.cubic >= 1), 0.5, at.cubic)),
         (
             search.bracketed,
             jnp.minimum(jnp.minimum(cubic_ahead, at.secant), 1 + _SHRINK * (to_other - 1)),
         ),
-        (easing, jnp.clip(jnp.maximum(at.secant, further), least, 4 * growth)),
+        (easing, clip(jnp.maximum(at.secant, further), least, 4 * growth)),
         otherwise=growth,
     )
     step = start.step + position * (end.step - start.step)
@@ -209,17 +210,17 @@ def _zoom(search: Search, trial: Trial, finite: Array, too_long: Array, plateau:
     best = choose(too_long, best, trial)
     bracketed = search.bracketed | too_long | turned
     near, far = jnp.minimum(best.step, other.step), jnp.maximum(best.step, other.step)
-    width = jnp.where(bracketed, far - near, 0)
+    width = where(bracketed, far - near, 0)
     slow = (search.allowance > 0) & (width >= search.allowance)
-    old_width = jnp.where(search.bracketed, jnp.abs(search.other.step - search.best.step), 0)
+    old_width = where(search.bracketed, jnp.abs(search.other.step - search.best.step), 0)
     wide = (near > 0) & (far > _WIDE * near)
-    middle = jnp.where(wide, root(near) * root(far), (near + far) / 2)
+    middle = where(wide, root(near) * root(far), (near + far) / 2)
     stuck = bracketed & (slow | (toward_other & wide) | (step <= near) | (step >= far))
     return search._replace(
         best=best,
         other=other,
-        step=jnp.where(stuck, middle, step),
+        step=where(stuck, middle, step),
         bracketed=bracketed,
-        walled=jnp.where(too_long | turned, ~finite, search.walled),
+        walled=where(too_long | turned, ~finite, search.walled),
         allowance=_SHRINK * old_width,
     )

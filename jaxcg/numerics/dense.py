@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.extend.core import subjaxprs
 from jax.flatten_util import ravel_pytree
 
-from jaxcg.jax_support.batching import has_explicit_sharding, vary_like
+from jaxcg.jax_support.batching import vary_like
+from jaxcg.jax_support.sharding import has_explicit_sharding
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcg.jax_support.batching import vary_like
 from jaxcg.numerics import vectors
 from jaxcg.numerics.dense import Matrix
-from jaxcg.numerics.scalars import count, divide
+from jaxcg.numerics.scalars import count, divide, where
 from jaxcg.numerics.vectors import Vector
 
 # Derived: the mean of so many absolute normal values has a relative deviation of a fifth.
@@ -34,7 +34,7 @@ def scaling(matrix: Matrix, like: Vector, dtype: jnp.dtype) -> Vector:
             return _plus_absolute(sums[0], product), _plus_absolute(sums[1], z)
 
         ratios = map(divide, *lax.fori_loop(count(0), count(_PROBES), probed, (zeros, zeros)))
-        norms = [jnp.where(ratio > 0, ratio, 1) for ratio in ratios]
+        norms = [where(ratio > 0, ratio, 1) for ratio in ratios]
         imbalance = vectors.largest((jnp.maximum(norm, 1 / norm) for norm in norms), dtype)
         return vectors.multiply(scale, list(map(lax.rsqrt, norms))), imbalance > _LEVEL, number + 1
 
@@ -55,6 +55,6 @@ def _random(like: Vector, seed: Array) -> Vector:
         # The multiplier is Knuth's, 2³² over the golden ratio.
         for salt in (seed.astype(jnp.uint32), jnp.uint32(1), jnp.uint32(2)):
             bits = (bits ^ (bits >> 15) ^ salt) * jnp.uint32(2654435761)
-        return jnp.where(bits >> 31 == 0, block, -block)
+        return where(bits >> 31 == 0, block, -block)
 
     return list(map(signed, vectors.scatter(like)))

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
+from jaxcg.jax_support.sharding import gathered, has_explicit_sharding
 from jaxcg.jax_support.workarounds import split
 from jaxcg.numerics import vectors
 from jaxcg.numerics.vectors import Vector
 
-# Saved states hold blocks, so this size is part of their format.
+# Saved states hold blocks, so these sizes are part of their format.
 _SMALL_LEAF = 2**14
+FEW = 64
+"""A problem of up to this many variables is held whole on every device."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,12 +29,14 @@ class Layout:
 
     Attributes:
         groups: For each block, the positions of its leaves.
+        shardings: For each leaf that its block holds gathered, the sharding of its type.
     """
 
     structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[jnp.dtype, ...]
     groups: tuple[tuple[int, ...], ...]
+    shardings: tuple[Any, ...]
 
     @classmethod
     def of(cls, tree: Any, pack: bool) -> "Layout":
@@ -41,7 +46,11 @@ class Layout:
             small = pack and math.prod(leaf.shape) <= _SMALL_LEAF and not _is_complex(leaf.dtype)
             groups.setdefault(leaf.dtype.name if small else position, []).append(position)
         shapes, dtypes = (tuple(getattr(x, name) for x in leaves) for name in ("shape", "dtype"))
-        return cls(structure, shapes, dtypes, tuple(map(tuple, groups.values())))
+        few = sum(map(math.prod, shapes)) <= FEW
+        shardings = tuple(
+            jax.typeof(x).sharding if few and has_explicit_sharding(x) else None for x in leaves
+        )
+        return cls(structure, shapes, dtypes, tuple(map(tuple, groups.values())), shardings)
 
     @property
     def size(self) -> int:
@@ -83,6 +92,7 @@ class Layout:
 
         def block(group: tuple[int, ...]) -> Array:
             parts = [jnp.asarray(leaves[at], self.dtypes[at]) for at in group]
+            parts = list(map(gathered, parts)) if any(self.shardings) else parts
             if len(parts) > 1:
                 return jnp.concatenate([part.ravel() for part in parts])
             (leaf,) = parts
@@ -106,7 +116,10 @@ class Layout:
                 leaves[group[0]] = lax.complex(block[0], block[1])
             else:
                 leaves[group[0]] = block.astype(dtype)
-        return self.structure.unflatten(leaves[at] for at in sorted(leaves))
+        return self.structure.unflatten(
+            leaves[at] if sharding is None else jax.reshard(leaves[at], sharding)
+            for at, sharding in enumerate(self.shardings)
+        )
 
     def gradient_blocks(self, gradient: Any) -> Vector:
         """Lay out a gradient. JAX's gradient is the conjugate of the direction of ascent."""

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.jax_support.batching import has_explicit_sharding
+from jaxcg.jax_support.sharding import has_explicit_sharding
 from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 
 _EXACT = lax.Precision.HIGHEST
@@ -28,7 +29,7 @@ def written(stack: Vector, v: Vector, at: Array) -> Vector:
 def replaced(stack: Vector, v: Vector, rows: Array) -> Vector:
     """The stack with `v` in the rows that are flagged, which may be none."""
     flags = (jnp.expand_dims(rows, range(1, block.ndim)) for block in stack)
-    return [jnp.where(at, new[None], old) for at, new, old in zip(flags, v, stack, strict=True)]
+    return [where(at, new[None], old) for at, new, old in zip(flags, v, stack, strict=True)]
 
 
 def times(a: Array, b: Array) -> Array:

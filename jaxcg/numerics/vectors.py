@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcg.numerics.scalars import clip, where
+
 Vector = list[Array]
 
 
@@ -58,7 +60,9 @@ def multiply(u: Vector, v: Vector) -> Vector:
 
 def masked(keep: Vector | None, v: Vector) -> Vector:
     """Zero the entries that `keep` leaves out. `None` keeps all."""
-    return v if keep is None else [jnp.where(k, b, 0) for k, b in zip(keep, v, strict=True)]
+    if keep is None:
+        return v
+    return [where(k, b, b.dtype.type(0)) for k, b in zip(keep, v, strict=True)]
 
 
 def filled(like: Vector, value: ArrayLike) -> Vector:
@@ -77,7 +81,7 @@ def rounded_like(v: Vector, like: Vector) -> Vector:
         if block.dtype == dtype:
             return block
         info = jnp.finfo(dtype)
-        block = jnp.clip(block, float(info.min), float(info.max))
+        block = clip(block, float(info.min), float(info.max))
         # XLA may skip a plain cast whose result is widened again.
         return lax.reduce_precision(block, 8, info.nmant).astype(dtype)
 
@@ -106,6 +110,6 @@ def scatter(like: Vector, seed: ArrayLike = 0) -> Vector:
             bits = bits * jnp.uint32(2654435761)
             bits = bits ^ (bits >> 15)
         unit = (bits >> 16).astype(block.dtype) / 65536 - 0.5
-        return jnp.zeros_like(block) + unit + jnp.where(unit < 0, -0.5, 0.5)
+        return jnp.zeros_like(block) + unit + where(unit < 0, -0.5, 0.5)
 
     return [hashed(block, number) for number, block in enumerate(like)]

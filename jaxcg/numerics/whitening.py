@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.jax_support.batching import vary_like
-from jaxcg.numerics.scalars import count, first_match
+from jaxcg.numerics.scalars import count, first_match, where
 
 # Tuned on singular matrices in float32, which pass a round by chance about one time in five.
 _AGREEING_ROUNDS = 6
@@ -69,15 +69,15 @@ def whiten(
     identity, inside = jnp.eye(len(free), dtype=dtype), free[:, None] & free[None, :]
 
     def advance(old: _Round) -> _Round:
-        found = jnp.where(inside, measure(jnp.where(inside, old.directions, 0)), identity)
+        found = where(inside, measure(where(inside, old.directions, 0)), identity)
         finite = jnp.all(jnp.isfinite(found))
-        found = jnp.where(finite, found, identity)
+        found = where(finite, found, identity)
         error = distance_from_identity(found)
-        agreeing = jnp.where(error <= tolerance, old.agreeing + 1, 0)
+        agreeing = where(error <= tolerance, old.agreeing + 1, 0)
         # Rounds that agree are averaged, which shrinks their rounding.
         mean = identity + (found - identity) / jnp.maximum(agreeing, 1).astype(dtype)
-        directions, lowest = _divided(old.directions, jnp.where(agreeing > 1, mean, found))
-        scales = jnp.where(old.number == 0, jnp.sqrt(jnp.abs(jnp.diag(found))), old.scales)
+        directions, lowest = _divided(old.directions, where(agreeing > 1, mean, found))
+        scales = where(old.number == 0, jnp.sqrt(jnp.abs(jnp.diag(found))), old.scales)
         # What an error of eps in each entry of H would do to this round.
         noise = eps * _cancellation(old.directions, scales, old.number) ** 2
         # Rounding the data alone moves the answer by this much, and alike in every round.
@@ -97,7 +97,7 @@ def whiten(
 
     first = _Round(identity, jnp.diag(identity), count(0), count(Verdict.UNDECIDED), count(0))
     last = lax.while_loop(lambda r: r.verdict == Verdict.UNDECIDED, advance, vary_like(first, free))
-    return jnp.where(inside, last.directions, 0), last.verdict
+    return where(inside, last.directions, 0), last.verdict
 
 
 def distance_from_identity(matrix: Array) -> Array:
@@ -111,11 +111,11 @@ def _divided(directions: Array, matrix: Array) -> tuple[Array, Array]:
     Eigenvectors would mix unrelated variables, and lose the small ones among the large.
     """
     diagonal = jnp.abs(jnp.diag(matrix))
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    scale = lax.rsqrt(where(diagonal > 0, diagonal, 1))
     matrix = scale[:, None] * matrix * scale[None, :]
     values = jnp.linalg.eigvalsh(matrix)
     floor = _SHIFT * float(jnp.finfo(matrix.dtype).eps) * jnp.maximum(values[-1], 1)
-    shift = jnp.where(values[0] > floor, 0, floor + 2 * jnp.abs(values[0]))
+    shift = where(values[0] > floor, 0, floor + 2 * jnp.abs(values[0]))
     factor = jnp.linalg.cholesky(matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype))
     scaled = directions * scale[None, :]
     return lax.linalg.triangular_solve(factor, scaled, lower=True, transpose_a=True), values[0]
@@ -124,4 +124,4 @@ def _divided(directions: Array, matrix: Array) -> tuple[Array, Array]:
 def _cancellation(directions: Array, scales: Array, rounds: Array) -> Array:
     """How many times longer a whitened direction is than a coordinate of the same curvature."""
     lengths = jnp.linalg.norm(scales[:, None] * directions, axis=0)
-    return jnp.where(rounds == 0, 1, jnp.max(lengths))
+    return where(rounds == 0, 1, jnp.max(lengths))

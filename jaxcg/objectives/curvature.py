@@ -9,7 +9,7 @@ from jax.extend.core import subjaxprs
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.precision import exact
 from jaxcg.numerics import dense, vectors
-from jaxcg.numerics.scalars import divide
+from jaxcg.numerics.scalars import divide, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.preconditioners.identity import Curvature
@@ -37,14 +37,13 @@ def at_point(objective: Objective, geometry: Euclidean, at: Point) -> Curvature:
     mean = vectors.total((jnp.sum(jnp.abs(block)) for block in x), space.dtype) / float(
         layout.real_size
     )
-    least = jnp.where(mean > 0, mean / 10, 1)
+    least = where(mean > 0, mean / 10, 1)
     sizes = [jnp.maximum(jnp.abs(block), least.astype(block.dtype)) for block in x]
     # Each variable steps away from its nearer bound. The sign cancels in the scaled Hessian.
     share = space.scalar(space.eps ** (1 / 3))
     reached = vectors.between(at.x, geometry.point(at.x, share, sizes))
     sizes = [
-        jnp.where(2 * r < share.astype(s.dtype) * s, -s, s)
-        for r, s in zip(reached, sizes, strict=True)
+        where(2 * r < share.astype(s.dtype) * s, -s, s) for r, s in zip(reached, sizes, strict=True)
     ]
 
     def by_difference(v: Vector) -> Vector:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.geometry.euclidean import Point
-from jaxcg.jax_support.batching import when
 from jaxcg.jax_support.pytrees import pytree
+from jaxcg.jax_support.speculation import when_or_always
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import choose
+from jaxcg.numerics.scalars import choose, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.plain import Line, Plain, zeros_from
@@ -46,7 +46,7 @@ class LinearComposite:
             return jax.jvp(self.linear, (tree(origin.x),), (tree(line.direction),))[1]
 
         def new_image() -> Any:
-            return self.linear(tree(line.point(jnp.where(line.searching, 0, line.step))))
+            return self.linear(tree(line.point(where(line.searching, 0, line.step))))
 
         drifted = line.opening & (line.nit % _REFRESH_EVERY == _REFRESH_EVERY - 1)
         start = _renewed(drifted | (line.running & ~line.searching), new_image, line.image)
@@ -54,7 +54,7 @@ class LinearComposite:
 
         def loss(step: Array) -> tuple[Array, Array, Any]:
             def carried(start: Array, rate: Array) -> Array:
-                return jnp.where(line.searching, start + step.astype(rate.dtype) * rate, start)
+                return where(line.searching, start + step.astype(rate.dtype) * rate, start)
 
             image = jax.tree.map(carried, start, rate)
             differentiated = jax.value_and_grad(self.loss, (0, 1), has_aux=True)
@@ -83,4 +83,4 @@ Objective = Plain | LinearComposite
 
 
 def _renewed(due: Array, compute: Callable[[], Any], known: Any) -> Any:
-    return choose(due, when(due, compute, known), known)
+    return choose(due, when_or_always(due, compute, known), known)

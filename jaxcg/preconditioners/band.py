@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import count, first_match
+from jaxcg.numerics.scalars import clip, count, first_match, where
 from jaxcg.numerics.stacks import times
 from jaxcg.preconditioners import cholesky
 
@@ -44,7 +44,7 @@ class Measured(NamedTuple):
 
 def sample(size: int, k: Array) -> Array:
     """The index of the kth column to read: three far apart, and then the first."""
-    return jnp.where(k < SAMPLES - 1, (k + 1) * (size // 4) + k, 0)
+    return where(k < SAMPLES - 1, (k + 1) * (size // 4) + k, 0)
 
 
 def shape(columns: Array, negligible: float) -> tuple[Array, Array]:
@@ -55,8 +55,8 @@ def shape(columns: Array, negligible: float) -> tuple[Array, Array]:
     wrapped = reached[-1] & (rows > size // 2)
     border = jnp.all(reached[:-1], 0) | (wrapped & (jnp.sum(count(wrapped)) <= MOST_BORDER))
     offsets = jnp.abs(rows[None] - sample(size, jnp.arange(SAMPLES - 1, dtype=jnp.int32))[:, None])
-    width = jnp.max(jnp.where(reached[:-1] & ~border[None], offsets, 0))
-    return count(jnp.where(jnp.sum(count(border)) > MOST_BORDER, size, width)), border
+    width = jnp.max(where(reached[:-1] & ~border[None], offsets, 0))
+    return count(where(jnp.sum(count(border)) > MOST_BORDER, size, width)), border
 
 
 def measure(product: Product, like: Array, block: int, negligible: float) -> Measured:
@@ -77,10 +77,10 @@ def measure(product: Product, like: Array, block: int, negligible: float) -> Mea
                 (k < first_colour, border & (places == k)),
                 otherwise=~border & (index % period == k - first_colour),
             )
-            v = jnp.where((k == 0) & ~sampling, jnp.where(border, 0, random), v.astype(like.dtype))
+            v = where((k == 0) & ~sampling, where(border, 0, random), v.astype(like.dtype))
             return rows.at[k].set(product(v))
 
-        total = count(jnp.where(sampling, SAMPLES, first_colour + period))
+        total = count(where(sampling, SAMPLES, first_colour + period))
         rows = lax.fori_loop(
             count(0), total, column, jnp.zeros((2 * block + 2 + MOST_BORDER, size), like.dtype)
         )
@@ -88,22 +88,22 @@ def measure(product: Product, like: Array, block: int, negligible: float) -> Mea
         def entries(i: Array, j: Array) -> Array:
             """The Hessian at these rows and columns, which may lie in the padding."""
             i, j = jnp.maximum(i, j), jnp.minimum(i, j)
-            inside, (i, j) = (i < size) & (j >= 0), jnp.clip(jnp.stack([i, j]), 0, size - 1)
+            inside, (i, j) = (i < size) & (j >= 0), clip(jnp.stack([i, j]), 0, size - 1)
             apart = border[i] | border[j]
-            row = jnp.where(apart, places[i], first_colour + j % period)
-            return jnp.where(inside & (i - j <= jnp.where(apart, 0, width)), rows[row, i], 0)
+            row = where(apart, places[i], first_colour + j % period)
+            return where(inside & (i - j <= where(apart, 0, width)), rows[row, i], 0)
 
         i = jnp.arange(-(-size // block) * block, dtype=jnp.int32).reshape(-1, block, 1)
         blocks = (jnp.broadcast_arrays(i, i.mT - shift) for shift in (0, block))
         diagonal, below = (entries(*pair) for pair in blocks)
-        v = jnp.where(border, 0, random)
+        v = where(border, 0, random)
         misfit = jnp.abs(_times(diagonal, below, v) - rows[0])
         wrong = ~border & (misfit > _MISFIT * _times(jnp.abs(diagonal), jnp.abs(below), jnp.abs(v)))
         fits = ~sampling & (jnp.sum(count(wrong)) <= size // 1000)
         seen, found = shape(rows[:SAMPLES], negligible)
-        more = jnp.where(sampling, seen <= block, ~fits & (width < block))
+        more = where(sampling, seen <= block, ~fits & (width < block))
         measured = Measured(diagonal, below, fits, last.products + total)
-        return jnp.where(sampling, seen, block), jnp.where(sampling, found, border), measured, more
+        return where(sampling, seen, block), where(sampling, found, border), measured, more
 
     zeros = jnp.zeros((-(-size // block), block, block), like.dtype)
     first = (
@@ -119,14 +119,14 @@ def factored(found: Measured, free: Array, shift: Array) -> tuple[Band, Array]:
     """Block Cholesky. A variable that is not `free` keeps only its diagonal entry."""
     block = found.diagonal.shape[1]
     scale, eye = cholesky.scaling(jnp.diagonal(found.diagonal, 0, 1, 2)), jnp.eye(block, dtype=bool)
-    weight = jnp.where(_in_blocks(free, block), scale, 0)
+    weight = where(_in_blocks(free, block), scale, 0)
     diagonal = weight[:, :, None] * found.diagonal * weight[:, None]
     below = weight[:, :, None] * found.below * jnp.roll(weight, 1, 0)[:, None]
 
     def factor(shift: Array) -> Band:
         def next_block(last: Array, blocks: tuple[Array, Array]) -> tuple[Array, Band]:
             lower = times(blocks[1], last.T)
-            rest = jnp.where(eye, 1 + shift, blocks[0]) - times(lower, lower.T)
+            rest = where(eye, 1 + shift, blocks[0]) - times(lower, lower.T)
             whitener = cholesky.inverse(jnp.linalg.cholesky(rest, symmetrize_input=False))
             return whitener, Band(whitener, times(whitener, lower))
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcg.jax_support.pytrees import pytree
 from jaxcg.jax_support.workarounds import once
-from jaxcg.numerics.scalars import choose, divide
+from jaxcg.numerics.scalars import choose, clip, divide, where
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.identity import Secant
@@ -32,8 +32,8 @@ class BFGS(QuasiNewton):
         """A start such as (500, 1e-4) gives each variable's units."""
         dtype = self.space.dtype
         sizes = jnp.abs(joined(x, dtype))
-        units = jnp.clip(_ALIKE * divide(sizes, jnp.max(sizes)), jnp.finfo(dtype).eps ** 0.5, 1)
-        matrix = jnp.eye(len(units), dtype=dtype) * jnp.where(sizes > 0, units**2, 1)[None]
+        units = clip(_ALIKE * divide(sizes, jnp.max(sizes)), jnp.finfo(dtype).eps ** 0.5, 1)
+        matrix = jnp.eye(len(units), dtype=dtype) * where(sizes > 0, units**2, 1)[None]
         return Dense(matrix, jnp.zeros_like(units), jnp.zeros_like(units))
 
     def fitted(self, old: Estimate, pair: Secant, x: Vector) -> Dense:
@@ -47,14 +47,14 @@ class BFGS(QuasiNewton):
         product = times(matrix, y)
         curvature = jnp.sum(product * y)
         fit = divide(1, jnp.maximum(curvature, 0), 1)
-        scale = jnp.where(old.informed, jnp.maximum(fit, 1), fit)
+        scale = where(old.informed, jnp.maximum(fit, 1), fit)
         s, partner, scale = map(once, (s, (1 + scale * curvature) / 2 * s - scale * product, scale))
         correction = s[:, None] * partner[None, :] + partner[:, None] * s[None, :]
         return Dense(scale * matrix + correction, *choose(pair.usable, (s, y), (s0, y0)))
 
     def cleared(self, form: Dense, wanted: Array) -> Dense:
         identity = jnp.eye(len(form.matrix), dtype=self.space.dtype)
-        return form._replace(matrix=jnp.where(wanted, identity, form.matrix))
+        return form._replace(matrix=where(wanted, identity, form.matrix))
 
     def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
         product = times(state.form.matrix, joined(v, self.space.dtype))
@@ -62,7 +62,7 @@ class BFGS(QuasiNewton):
         return [part.reshape(b.shape).astype(b.dtype) for part, b in zip(parts, v, strict=True)]
 
     def initial_step(self, state: Estimate, unit: Array, blind: Array, onward: Array) -> Array:
-        return jnp.where(state.informed, 1, blind)
+        return where(state.informed, 1, blind)
 
 
 def joined(v: Vector, dtype: jnp.dtype) -> Array:

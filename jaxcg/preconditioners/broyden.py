@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg.jax_support.pytrees import pytree
 from jaxcg.jax_support.workarounds import once
-from jaxcg.numerics.scalars import divide, root
+from jaxcg.numerics.scalars import divide, root, where
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.bfgs import BFGS, Dense, joined
@@ -25,7 +25,7 @@ def parameters(h: Array, b: Array, size: int) -> tuple[Array, Array]:
     theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
     sigma, r = jnp.maximum(1 + a * theta, rho), jnp.minimum(1, 1 / b)
     k = sigma ** (1 / (1 - size))
-    tau = jnp.where(theta <= 0, jnp.minimum(r * k, sigma), r * jnp.minimum(k, divide(1, theta)))
+    tau = where(theta <= 0, jnp.minimum(r * k, sigma), r * jnp.minimum(k, divide(1, theta)))
     return (1 - theta) / sigma, tau
 
 
@@ -39,13 +39,13 @@ class Broyden(BFGS):
         product = times(matrix, y)
         h = jnp.sum(product * y)
         usable = pair.usable & (h > 0) & (pair.sbs > 0) & jnp.isfinite(h * pair.sbs)
-        h, b = jnp.where(usable, h, 1), jnp.where(usable, pair.sbs, 1)
+        h, b = where(usable, h, 1), where(usable, pair.sbs, 1)
         weight, tau = parameters(h, b, len(s))
         # H ← (H - Hy Hyᵀ / h + weight · h v vᵀ) / τ + s sᵀ, with v = s - Hy / h, as two products.
         on_s = (1 + weight * h / tau) * s - weight / tau * product
         on_product = ((weight - 1) / h * product - weight * s) / tau
         s, product, on_s, on_product = (
-            once(jnp.where(usable, v, 0)) for v in (s, product, on_s, on_product)
+            once(where(usable, v, 0)) for v in (s, product, on_s, on_product)
         )
-        matrix = matrix * once(jnp.where(usable, 1 / tau, 1)) + s[:, None] * on_s[None]
+        matrix = matrix * once(where(usable, 1 / tau, 1)) + s[:, None] * on_s[None]
         return old.form._replace(matrix=matrix + product[:, None] * on_product[None])

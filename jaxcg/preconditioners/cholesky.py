@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.stacks import times
 
 T = TypeVar("T")
@@ -25,8 +26,8 @@ class Dense(NamedTuple):
 def scaling(diagonal: Array) -> Array:
     """The factors that give a matrix a unit diagonal. A flat variable gets a large one."""
     size, eps = jnp.abs(diagonal), jnp.finfo(diagonal.dtype).eps
-    most = jnp.where(jnp.any(size > 0), jnp.max(size), 1)
-    return lax.rsqrt(jnp.maximum(jnp.where(size > 0, size, eps * most), jnp.finfo(size.dtype).tiny))
+    most = where(jnp.any(size > 0), jnp.max(size), 1)
+    return lax.rsqrt(jnp.maximum(where(size > 0, size, eps * most), jnp.finfo(size.dtype).tiny))
 
 
 def shifted(factor: Callable[[Array], T], last: Array) -> tuple[T, Array]:
@@ -54,10 +55,8 @@ def inverse(lower: Array) -> Array:
 def dense(hessian: Array, free: Array, shift: Array) -> tuple[Dense, Array]:
     """Factor the Hessian. A variable that is not `free` keeps only its diagonal entry."""
     scale, eye = scaling(jnp.diag(hessian)), jnp.eye(len(hessian), dtype=bool)
-    scaled = jnp.where(free[:, None] & free[None], scale[:, None] * hessian * scale[None], 0)
-    lower, shift = shifted(
-        lambda shift: jnp.linalg.cholesky(jnp.where(eye, 1 + shift, scaled)), shift
-    )
+    scaled = where(free[:, None] & free[None], scale[:, None] * hessian * scale[None], 0)
+    lower, shift = shifted(lambda shift: jnp.linalg.cholesky(where(eye, 1 + shift, scaled)), shift)
     return Dense(inverse(lower) * scale[None]), shift
 
 

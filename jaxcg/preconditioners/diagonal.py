@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcg.jax_support.pytrees import pytree
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import divide
+from jaxcg.numerics.scalars import clip, divide, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.identity import Secant
 from jaxcg.preconditioners.quasi_newton import Estimate, QuasiNewton
@@ -24,7 +24,7 @@ class Diagonal(QuasiNewton):
         return {"diagonal": _updated(old.form["diagonal"], s, y, usable, self.space.dtype)}
 
     def cleared(self, form: dict[str, Vector], wanted: Array) -> dict[str, Vector]:
-        return {"diagonal": [jnp.where(wanted, 1, block) for block in form["diagonal"]]}
+        return {"diagonal": [where(wanted, 1, block) for block in form["diagonal"]]}
 
     def apply(self, state: Estimate, v: Vector, x: Vector) -> Vector:
         return vectors.multiply(state.form["diagonal"], v)
@@ -43,7 +43,7 @@ def _updated(inverse: Vector, s: Vector, y: Vector, usable: Array, dtype: jnp.dt
     whole, curvature = (vectors.total(map(jnp.sum, shares), dtype) for shares in (by_s, by_y))
     usable &= (curvature > 0) & (whole > 0) & jnp.isfinite(curvature) & jnp.isfinite(whole)
     spread = vectors.total((jnp.sum(jnp.abs(block)) for block in vectors.multiply(s, y)), dtype)
-    coupling = jnp.clip(spread - 1, 0, 1e6)
+    coupling = clip(spread - 1, 0, 1e6)
     inertia = (_LEAST_INERTIA + _COUPLED_INERTIA * coupling**2) / float(sum(b.size for b in s))
     by_s, by_y = vectors.scale(divide(1, whole), by_s), vectors.scale(divide(1, curvature), by_y)
 
@@ -51,6 +51,6 @@ def _updated(inverse: Vector, s: Vector, y: Vector, usable: Array, dtype: jnp.dt
         info, held = jnp.finfo(old.dtype), inertia.astype(old.dtype)
         haste = jnp.sqrt((from_s + held) / (from_y + held))
         new = rescaled * haste / (jnp.maximum(1 - from_s, info.eps) + from_y)
-        return jnp.where(usable, jnp.clip(new, info.tiny / info.eps, info.max * info.eps), old)
+        return where(usable, clip(new, info.tiny / info.eps, info.max * info.eps), old)
 
     return list(map(entries, inverse, vectors.scale(divide(1, curvature), inverse), by_s, by_y))

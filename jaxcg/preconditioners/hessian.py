@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcg.jax_support.batching import when
 from jaxcg.jax_support.pytrees import pytree, static
-from jaxcg.numerics.scalars import choose, count
+from jaxcg.numerics.scalars import choose, count, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners import band, cholesky, low_rank, ordering
@@ -24,7 +24,7 @@ LEAST_BLOCK, _USUAL_BLOCK, _MOST_RANK = 16, 32, 200
 
 
 class Plan(NamedTuple):
-    """The forms that a solve has room for: the band's widest half-width, and what else it may use."""
+    """The forms that a solve has room for: the band's widest half-width, and any other."""
 
     block: int = 0
     dense: bool = False
@@ -110,15 +110,13 @@ class Hessian(Identity):
 
     def reset(self, state: Factors, wanted: Array) -> Factors:
         """A factor that has aged is rebuilt. Only a fresh one gives way to steepest descent."""
-        cost = jnp.where(wanted & (state.age > 0), 0, state.cost)
+        cost = where(wanted & (state.age > 0), 0, state.cost)
         return state._replace(cost=cost, bypassed=wanted & (state.age == 0))
 
     def wants_products(self, state: Factors, affordable: Array) -> Array:
         """Rebuilding once the steps have cost as much wastes at most half of the work."""
         most = self.plan.products + self.plan.dense * self.space.layout.real_size
-        return (state.age >= state.cost) & (
-            affordable > jnp.where(state.cost > 0, state.cost, most)
-        )
+        return (state.age >= state.cost) & (affordable > where(state.cost > 0, state.cost, most))
 
     def rebuilt(
         self, state: Factors, curvature: Curvature, free: Vector | None
@@ -132,14 +130,14 @@ class Hessian(Identity):
             found = scale * self._flat(
                 curvature.product(ordering.blocks(space.layout, scale * v, like))
             )
-            return jnp.where(jnp.isfinite(found), found, 0)
+            return where(jnp.isfinite(found), found, 0)
 
         def general() -> tuple[Any, Array]:
             if plan.dense:
                 hessian = _each(product, jnp.eye(len(scale), dtype=scale.dtype), curvature.batch)
                 return cholesky.dense(hessian, movable, state.shift)
-            sketch = jnp.where(movable[None], low_rank.sketch(plan.rank, scale), 0)
-            products = jnp.where(movable[None], _each(product, sketch, curvature.batch), 0)
+            sketch = where(movable[None], low_rank.sketch(plan.rank, scale), 0)
+            products = where(movable[None], _each(product, sketch, curvature.batch), 0)
             return low_rank.factored(sketch, products), state.shift
 
         new, banded, cost = state._replace(scale=scale, age=count(0)), jnp.asarray(False), count(0)
@@ -178,20 +176,20 @@ class Hessian(Identity):
         else:
             banded, factors = state.hessian_form == BAND, state.band
             by_band = when(banded, lambda: band.apply(factors, u), u)
-            solved = jnp.where(banded, by_band, when(~banded, lambda: general(state.general, u), u))
+            solved = where(banded, by_band, when(~banded, lambda: general(state.general, u), u))
         new = ordering.blocks(self.space.layout, state.scale * solved, v)
         usable = (state.cost > 0) & ~state.bypassed & jnp.isfinite(self.space.largest(new))
         return choose(usable, new, v)
 
     def initial_step(self, state: Factors, unit: Array, blind: Array, onward: Array) -> Array:
-        return super().initial_step(state, unit, jnp.where(state.bypassed, blind, unit), onward)
+        return super().initial_step(state, unit, where(state.bypassed, blind, unit), onward)
 
     def _flat(self, v: Vector) -> Array:
         return ordering.flat(self.space.layout, v, self.space.dtype)
 
 
 def _each(product: band.Product, rows: Array, batch: int) -> Array:
-    """The product with each row. In a batch, the objective's own products become matrix products."""
+    """The product with each row. A batch turns the objective's own into matrix products."""
     if batch == 1:
         return lax.map(product, rows)
     batches = -(-len(rows) // batch)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 
@@ -86,7 +87,7 @@ class Identity:
 
     def initial_step(self, state: Any, unit: Array, blind: Array, onward: Array) -> Array:
         """The first trial, given a `blind` guess, and one from the last search or else zero."""
-        return jnp.where(onward > 0, onward, blind)
+        return where(onward > 0, onward, blind)
 
     def curvature_ratio(self, rise: Array, step: Array, slopes: Any, noise: Array) -> Array:
         """The factor for y, given how the value and the slope changed over the step."""

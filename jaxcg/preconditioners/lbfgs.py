@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics import stacks, vectors
-from jaxcg.numerics.scalars import count, divide
+from jaxcg.numerics.scalars import count, divide, where
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.identity import Curvature, Identity, Secant
@@ -54,7 +54,7 @@ class LBFGS(QuasiNewton):
         pairs, dtype = old.form, self.space.dtype
         last = stacks.row(pairs.steps, pairs.newest), stacks.row(pairs.changes, pairs.newest)
         s, y = made_conjugate((pair.s, pair.y), last, old.informed, dtype)
-        slot = jnp.where(pairs.newest == self.memory - 1, 0, pairs.newest + 1)
+        slot = where(pairs.newest == self.memory - 1, 0, pairs.newest + 1)
         here = jnp.arange(self.memory, dtype=slot.dtype) == slot
         # The store is updated in place only if nothing reads the old one later. So the oldest row
         # is given up even for a pair that is not usable, and y is read back from the new store.
@@ -62,16 +62,16 @@ class LBFGS(QuasiNewton):
             stacks.written(pairs.steps, s, slot),
             stacks.written(pairs.changes, y, slot),
         )
-        overlaps = jnp.where(here, 0, stacks.project(rows_s, stacks.row(rows_y, slot), dtype))
-        column = jnp.where(here, 1, -times(pairs.inverse, overlaps))
-        kept = jnp.where(here[:, None] | here[None, :], 0, pairs.inverse)
-        inverse = jnp.where(here[None, :] & pair.usable, column[:, None], kept)
+        overlaps = where(here, 0, stacks.project(rows_s, stacks.row(rows_y, slot), dtype))
+        column = where(here, 1, -times(pairs.inverse, overlaps))
+        kept = where(here[:, None] | here[None, :], 0, pairs.inverse)
+        inverse = where(here[None, :] & pair.usable, column[:, None], kept)
         initial = self.initial.fitted(_initial(old), pair, x)
-        return Pairs(rows_s, rows_y, inverse, jnp.where(pair.usable, slot, pairs.newest), initial)
+        return Pairs(rows_s, rows_y, inverse, where(pair.usable, slot, pairs.newest), initial)
 
     def cleared(self, form: Pairs, wanted: Array) -> Pairs:
         initial = self.initial.cleared(form.initial, wanted)
-        return form._replace(inverse=jnp.where(wanted, 0, form.inverse), initial=initial)
+        return form._replace(inverse=where(wanted, 0, form.inverse), initial=initial)
 
     def wants_products(self, state: Estimate, affordable: Array) -> Array | None:
         return self.initial.wants_products(_initial(state), affordable)
@@ -96,7 +96,7 @@ class LBFGS(QuasiNewton):
 
     def initial_step(self, state: Estimate, unit: Array, blind: Array, onward: Array) -> Array:
         first = self.initial.initial_step(_initial(state), unit, blind, jnp.zeros_like(onward))
-        return jnp.where(state.informed, 1, first)
+        return where(state.informed, 1, first)
 
 
 @pytree
@@ -114,11 +114,11 @@ class Scaled(QuasiNewton):
     def fitted(self, old: Estimate, pair: Secant, x: Vector) -> dict[str, Any]:
         inner = self.inner.reset(self.inner.update(old.form["inner"], pair, x), jnp.asarray(False))
         factor = divide(1, self.space.dot(pair.y, self.inner.apply(inner, pair.y, x)))
-        return {"factor": jnp.where(factor > 0, factor, old.form["factor"]), "inner": inner}
+        return {"factor": where(factor > 0, factor, old.form["factor"]), "inner": inner}
 
     def cleared(self, form: dict[str, Any], wanted: Array) -> dict[str, Any]:
         inner = self.inner.reset(form["inner"], wanted)
-        return {"factor": jnp.where(wanted, 1, form["factor"]), "inner": inner}
+        return {"factor": where(wanted, 1, form["factor"]), "inner": inner}
 
     def wants_products(self, state: Estimate, affordable: Array) -> Array | None:
         return self.inner.wants_products(state.form["inner"], affordable)

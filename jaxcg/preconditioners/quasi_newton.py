@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners import secant
 from jaxcg.preconditioners.identity import Identity, Secant
@@ -46,8 +47,8 @@ class QuasiNewton(Identity):
 
     def update(self, state: Estimate, secant: Secant, x: Vector) -> Estimate:
         usable = secant.usable & (secant.sy > 0) & jnp.isfinite(secant.sy)
-        factor = lax.rsqrt(jnp.where(usable, secant.sy, 1))
-        s, y = ([jnp.where(usable, b, 0) for b in vectors.scale(factor, v)] for v in secant[:2])
+        factor = lax.rsqrt(where(usable, secant.sy, 1))
+        s, y = ([where(usable, b, 0) for b in vectors.scale(factor, v)] for v in secant[:2])
         pair = Secant(s, y, jnp.ones_like(factor), usable, secant.sbs * factor * factor)
         return Estimate(state.informed | usable, self.fitted(state, pair, x))
 
@@ -55,7 +56,7 @@ class QuasiNewton(Identity):
         return Estimate(state.informed & ~wanted, self.cleared(state.form, wanted))
 
     def unit(self, old: Array, fitting: Array, afresh: Array) -> Array:
-        return jnp.where(afresh, fitting, old)
+        return where(afresh, fitting, old)
 
     def natural_step(self, unit: Array) -> Array:
         return jnp.ones_like(unit)

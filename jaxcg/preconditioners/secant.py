@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import divide, root
+from jaxcg.numerics.scalars import clip, divide, root, where
 from jaxcg.numerics.vectors import Vector
 
 Pair = tuple[Vector, Vector]
@@ -22,14 +22,14 @@ def made_conjugate(new: Pair, last: Pair, has_last: Array, dtype: jnp.dtype) -> 
     Elsewhere s·y0 and y·s0 differ, and nothing is done.
     """
     (s, y), (s0, y0) = new, last
-    a, b = (jnp.clip(vectors.dot(u, v, dtype), -1e6, 1e6) for u, v in ((s, y0), (y, s0)))
+    a, b = (clip(vectors.dot(u, v, dtype), -1e6, 1e6) for u, v in ((s, y0), (y, s0)))
     remainder = 1 - a * b
     symmetric = jnp.abs(a - b) < _MAX_ASYMMETRY * root(remainder) * jnp.abs(a + b)
     wanted = symmetric & (remainder > _MIN_REMAINDER) & has_last
-    factor = lax.rsqrt(jnp.where(wanted, remainder, 1))
+    factor = lax.rsqrt(where(wanted, remainder, 1))
 
     def corrected(v: Vector, part: Array, old: Vector) -> Vector:
-        part = jnp.where(wanted, part, 0)
+        part = where(wanted, part, 0)
         return vectors.scale(factor, vectors.subtract(v, vectors.scale(part, old)))
 
     return corrected(s, a, s0), corrected(y, b, y0)
@@ -39,6 +39,6 @@ def biggs_ratio(rise: Array, step: Array, slopes: tuple[Array, Array], noise: Ar
     """A cubic's curvature at the end of a step, over the mean curvature along it (Biggs 1971)."""
     bend, misfit = step * (slopes[1] - slopes[0]), step * (slopes[0] + slopes[1]) - 2 * rise
     usable = (bend > 100 * noise) & jnp.isfinite(misfit)
-    ratio = 1 + 3 * divide(jnp.where(usable, misfit, 0), bend)
+    ratio = 1 + 3 * divide(where(usable, misfit, 0), bend)
     # After a fall from a steep wall, no cubic fits.
-    return jnp.where(ratio < 0.3, 1, jnp.minimum(ratio, 10))
+    return where(ratio < 0.3, 1, jnp.minimum(ratio, 10))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.jax_support.pytrees import pytree
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.identity import Identity
 
@@ -24,7 +25,7 @@ class User(Identity):
 
     def apply(self, state: dict[str, Array], v: Vector, x: Vector) -> Vector:
         pairs = zip(self.function(v, x), v, strict=True)
-        return [jnp.where(state["bypassed"] | ~jnp.isfinite(new), old, new) for new, old in pairs]
+        return [where(state["bypassed"] | ~jnp.isfinite(new), old, new) for new, old in pairs]
 
     def fixed(self) -> Callable[[Vector, Vector], Vector] | None:
         return self.function
@@ -32,4 +33,4 @@ class User(Identity):
     def initial_step(
         self, state: dict[str, Array], unit: Array, blind: Array, onward: Array
     ) -> Array:
-        return super().initial_step(state, unit, jnp.where(state["bypassed"], blind, unit), onward)
+        return super().initial_step(state, unit, where(state["bypassed"], blind, unit), onward)

@@ -1,11 +1,11 @@
 """What `"auto"` stands for, given a problem's size and cost."""
 
-from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.layout import FEW, Layout
 from jaxcg.preconditioners.identity import BUDGET
 from jaxcg.solver.method import Method
 
 # Tuned on CUTEst and the race. They set the shapes of saved states, so they cannot change.
-_SMALL, _LARGE = 64, 2**15
+_LARGE = 2**15
 _MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 30, 8, 3
 # Below this many operations for each variable, passes over the pairs cost more than they save.
 _COSTLY = 40
@@ -13,7 +13,7 @@ _COSTLY = 40
 
 def memory_for(layout: Layout, may_be_full: bool, operations: float | None = None) -> int | str:
     """What to store. `operations` counts those of one value, if that is known."""
-    if may_be_full and layout.size <= _SMALL:
+    if may_be_full and layout.size <= FEW:
         return "full"
     if layout.size <= _LARGE:
         return min(max(2 * _LARGE // layout.size, _USUAL_PAIRS), _MOST_PAIRS, 2 * layout.size + 2)

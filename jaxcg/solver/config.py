@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxcg.directions.products import Products
@@ -12,9 +13,11 @@ from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.closure_conversion import trace
 from jaxcg.jax_support.grouping import FEW_LANES
 from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.linesearch import secant_step
 from jaxcg.linesearch.wolfe import Wolfe
 from jaxcg.numerics.space import Space
 from jaxcg.preconditioners import choice
+from jaxcg.preconditioners.hessian import Plan
 from jaxcg.preconditioners.identity import Identity
 from jaxcg.preconditioners.quasi_newton import QuasiNewton
 from jaxcg.solver.method import Method, wolfe_constants
@@ -31,6 +34,7 @@ class Solver:
     Attributes:
         measures_steps: Whether to build on the step that x really took, which bounds and rounding
             make differ from a multiple of the direction.
+        interpolates: Whether an iterate may be interpolated, and not evaluated.
         grouped_lanes: The most lanes of a `vmap` under which scalar arithmetic is grouped.
     """
 
@@ -42,17 +46,25 @@ class Solver:
     restart: Restart = static()
     space: Space = static()
     measures_steps: bool = static()
+    interpolates: bool = static()
     grouped_lanes: int = static()
 
 
 def configure(
-    method: Method, geometry: Euclidean, limits: Limits, preconditioner: choice.Given = None
+    method: Method,
+    geometry: Euclidean,
+    limits: Limits,
+    preconditioner: choice.Given = None,
+    may_interpolate: bool = False,
 ) -> Solver:
     """Assemble the parts. Nothing after this asks which kind each is."""
     space, memory, straight = geometry.space, method.memory, type(geometry) is Euclidean
     chosen = choice.chosen(space, memory, method.diagonal, preconditioner, straight)
     line_search = Wolfe(
-        *wolfe_constants(method),
+        *(
+            np.asarray(c, space.dtype) if isinstance(c, float) else c
+            for c in wolfe_constants(method)
+        ),
         space=space,
         strong=method.line_search != "weak",
         first_step=method.first_step,
@@ -60,6 +72,13 @@ def configure(
         probes=method.first_step == "auto" and not memory,
         cheap_c2=_CHEAP_C2_WITH_MEMORY if memory else _CHEAP_C2,
     )
+    measures_steps = isinstance(chosen, QuasiNewton) or not straight or space.layout.is_narrow
+    # Whoever sets the search by hand gets just that search.
+    usual_search = Method(method.rule, restart=method.restart, norm=method.norm, tol=method.tol)
+    may_interpolate &= (
+        not isinstance(method.c1, jax.Array) and method.c2 is None and method == usual_search
+    )
+    may_interpolate &= not measures_steps and not isinstance(preconditioner, Plan)
     return Solver(
         geometry=geometry,
         preconditioner=chosen,
@@ -68,7 +87,8 @@ def configure(
         rule=_traced(method.rule, space),
         restart=method.restart,
         space=space,
-        measures_steps=isinstance(chosen, QuasiNewton) or not straight or space.layout.is_narrow,
+        measures_steps=measures_steps,
+        interpolates=may_interpolate and space.layout.size >= secant_step.FEWEST_VARIABLES,
         # With memory, a solve has fewer and costlier steps, so compiling weighs more against them.
         grouped_lanes=FEW_LANES * (8 if memory else 1),
     )

@@ -13,7 +13,7 @@ from jax import Array
 from jaxcg.directions.products import Products
 from jaxcg.directions.restarts import guarded_beta
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import choose, power_of_two
+from jaxcg.numerics.scalars import choose, clip, power_of_two, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.preconditioners.identity import Secant
 from jaxcg.solver.config import Solver
@@ -81,7 +81,7 @@ class Scaled(NamedTuple):
 def scaled(solver: Solver, old: Direction, last: LastStep, x: Vector, size: Array) -> Scaled:
     """`size` is the largest entry of the projected gradient."""
     space, gradient = solver.space, last.steer or last.gradient
-    fitting = power_of_two(jnp.clip(size, 4 / space.huge, space.huge / 8))
+    fitting = power_of_two(clip(size, 4 / space.huge, space.huge / 8))
     unit = solver.preconditioner.unit(old.unit, fitting, last.due & (last.reset | (old.gg == 0)))
     free = solver.geometry.free(x, gradient)
     g, y = (vectors.scale(1 / unit, v) for v in (vectors.masked(free, gradient), last.change))
@@ -112,7 +112,7 @@ def conjugate(
         beta, restarted = space.scalar(0), jnp.asarray(True)
         d, slope, dd = [-block for block in z], -gg, gg
     else:
-        ratio = jnp.clip(old.unit / unit, 1 / _MAX_RESCALING, _MAX_RESCALING)
+        ratio = clip(old.unit / unit, 1 / _MAX_RESCALING, _MAX_RESCALING)
         py = vectors.masked(now.free, precondition(vectors.masked(now.free, now.y)))
         products = Products(
             gg=gg,
@@ -132,12 +132,12 @@ def conjugate(
         beta, restarted = guarded_beta(solver.rule, solver.restart, products, old.age, has_past)
         weight = beta * ratio
         d = vectors.subtract(vectors.scale(weight, last.vector), z)
-        bend = jnp.where(restarted, 0, weight * now.gd)
+        bend = where(restarted, 0, weight * now.gd)
         slope, dd = bend - gg, gg - 2 * bend + weight * (weight * old.dd)
 
     d, slope = solver.geometry.tangent(x, gradient, d, slope, unit)
-    gg, dd, slope = (jnp.clip(v, -space.huge, space.huge) for v in (gg, dd, slope * unit))
+    gg, dd, slope = (clip(v, -space.huge, space.huge) for v in (gg, dd, slope * unit))
     if last.steer is not None:
         slope = space.dot(last.gradient, d)
-    new = Direction(d, unit, gg, dd, slope, jnp.where(restarted, 1, old.age + 1), beta)
+    new = Direction(d, unit, gg, dd, slope, where(restarted, 1, old.age + 1), beta)
     return choose(last.due, new, old)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.jax_support.pytrees import pytree
-from jaxcg.numerics.scalars import count
+from jaxcg.numerics.scalars import count, where
 from jaxcg.solver.config import Solver
 from jaxcg.solver.state import State
 from jaxcg.termination.progress import REFRESH
@@ -70,7 +70,7 @@ def recorded(
     wanted = moved | (old.doing(REFRESH) & (history.length == 0))
     step, beta = (
         step / solver.preconditioner.natural_step(along.unit),
-        jnp.where(moved, along.beta, 0),
+        where(moved, along.beta, 0),
     )
     return _appended(solver, history, wanted, new, step, beta, moved & (along.age == 1))
 
@@ -80,7 +80,7 @@ def _appended(solver: Solver, history: History, wanted: Array, state: State, *wa
     x = None if history.x is None else solver.space.layout.tree(state.at.x)
     step, beta, restart = way
     entry = History(state.at.value, state.at.gradient_size, step, beta, restart, history.length, x)
-    row = jnp.where(wanted, history.length, len(history.fun))
+    row = where(wanted, history.length, len(history.fun))
 
     def write(rows: Array, value: Array) -> Array:
         return rows.at[row].set(value, mode="drop") if rows.ndim else rows + count(wanted)
@@ -92,6 +92,6 @@ def padded(history: History, last: State) -> History:
     unused = jnp.arange(len(history.fun), dtype=jnp.int32) >= history.length
     return dataclasses.replace(
         history,
-        fun=jnp.where(unused, last.at.value, history.fun),
-        grad_norm=jnp.where(unused, last.at.gradient_size, history.grad_norm),
+        fun=where(unused, last.at.value, history.fun),
+        grad_norm=where(unused, last.at.gradient_size, history.grad_norm),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.geometry.euclidean import Point
-from jaxcg.linesearch import zoom
+from jaxcg.linesearch import secant_step, zoom
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import count
 from jaxcg.numerics.vectors import Vector
@@ -23,6 +23,7 @@ class State(NamedTuple):
     Attributes:
         at: The iterate.
         check, trial: The check before a verdict, and the last evaluation, which it reads.
+        secant: The record of interpolated steps, if the solve may take them.
         image_rate: For a `Composite`, the linear map applied to the direction.
         phase: What the next evaluation is for.
     """
@@ -31,6 +32,7 @@ class State(NamedTuple):
     direction: Direction
     preconditioner: Any
     search: zoom.Search
+    secant: Any
     progress: Progress
     check: Any
     trial: Any
@@ -68,6 +70,7 @@ def init(solver: Solver, x: Vector, aux: Any = None, image: Any = None) -> State
         direction=Direction(zeros, zero + 1, zero, zero, zero, count(0), zero),
         preconditioner=solver.preconditioner.init(vectors.widened(x)),
         search=zoom.begin(zero, zero, zero, zero),
+        secant=secant_step.blank() if solver.interpolates else None,
         progress=solver.termination.init(at),
         check=check.idle(solver.space, x) if solver.termination.checks else None,
         trial=at._replace(x=[]) if solver.termination.checks else None,

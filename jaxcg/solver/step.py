@@ -4,21 +4,24 @@ One step is one trial of the line search, so that the lanes of a `vmap` never wa
 searches. What follows an accepted trial is computed for every trial, and kept only if it is due.
 """
 
+from jax import Array
+
 from jaxcg.geometry.euclidean import Point
 from jaxcg.jax_support.grouping import grouped
 from jaxcg.objectives.linear_composite import Objective
-from jaxcg.solver import direction, trial
+from jaxcg.solver import direction, interpolated, trial
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import LastStep
 from jaxcg.solver.state import State
 
 
 def step(solver: Solver, objective: Objective, state: State) -> tuple[State, LastStep]:
-    state, found = evaluate(solver, objective, state)
-    return grouped(conclude, solver, state, found, most_lanes=solver.grouped_lanes)
+    guess, (state, found) = state.search.step, evaluate(solver, objective, state)
+    return grouped(conclude, solver, state, found, guess, most_lanes=solver.grouped_lanes)
 
 
-def conclude(solver: Solver, state: State, found: Point) -> tuple[State, LastStep]:
+def conclude(solver: Solver, state: State, found: Point, guess: Array) -> tuple[State, LastStep]:
+    state, found = interpolated.substituted(solver, state, found, guess)
     state, last = accept_or_reject(solver, state, found)
     return next_direction(solver, state, last), last
 
@@ -38,6 +41,7 @@ def accept_or_reject(solver: Solver, old: State, found: Point) -> tuple[State, L
     path = geometry.path(old.at, found, old.direction.vector, old.search.step, origin.slope)
     search, verdict = solver.line_search.update(old.search, origin, found.finite_value, *path)
     verdict = solver.termination.review(old.progress, old.at, found, search, verdict)
+    verdict = interpolated.reviewed(old, search, verdict)
     state, outcome = trial.taken(solver, old, found, search, verdict, slope=path[0])
     progress, status, phase = solver.termination.update(old.progress, outcome, solver.geometry)
     state = state._replace(progress=progress, status=status, phase=phase)

@@ -9,9 +9,10 @@ from jaxcg.linesearch import initial_step
 from jaxcg.linesearch.wolfe import Origin
 from jaxcg.linesearch.zoom import Search, Verdict
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import choose, count, divide, first_match, root
+from jaxcg.numerics.scalars import choose, count, divide, first_match, root, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.plain import Line
+from jaxcg.solver import interpolated
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction, LastStep
 from jaxcg.solver.state import State
@@ -43,6 +44,7 @@ def origin(solver: Solver, state: State) -> Origin:
         opening=_is_opening(state),
         is_first=state.nit == 0,
         may_probe=state.nfev + 2 <= solver.termination.maxfev,
+        overshoots=interpolated.is_wanted(solver, state),
     )
 
 
@@ -73,11 +75,16 @@ def taken(
         nfev=old.nfev + count(old.running),
         njev=old.njev + count(old.running),
     )
+    was_interpolated = jnp.asarray(False)
+    if old.secant is not None:
+        was_interpolated = old.secant.interpolated
+        now = where(adopted, found.stale, was_interpolated)
+        state = state._replace(secant=old.secant._replace(interpolated=now))
     endless = searching & verdict.at_max_step & (step >= solver.line_search.endless_step)
     return state, Outcome(
         *(old.at, found, state.at, old.phase, old.status, state.nit, state.nfev),
         *(is_start, _is_opening(old), adopted, moved, searching & verdict.failed, endless),
-        *(retreated, state.search.walled, jnp.where(moved, step, 0)),
+        *(retreated, was_interpolated, state.search.walled, where(moved, step, 0)),
         slopes=(old.direction.slope, slope),
     )
 
@@ -89,8 +96,8 @@ def last_step(solver: Solver, old: State, new: State, outcome: Outcome) -> LastS
         old.direction.vector,
         outcome.slopes,
     )
-    rise = jnp.where(outcome.moved, found.value - old.at.value, 0)
-    ends = slopes[0], jnp.where(outcome.moved, slopes[1], slopes[0])
+    rise = where(outcome.moved, found.value - old.at.value, 0)
+    ends = slopes[0], where(outcome.moved, slopes[1], slopes[0])
     ratio = solver.preconditioner.curvature_ratio(rise, length, ends, old.search.noise)
     change = vectors.subtract(found.gradient, old.at.gradient)
     slope: Array | None = slopes[1]
@@ -110,11 +117,11 @@ def search_started(solver: Solver, state: State, new: Direction, last: LastStep)
     has_past = (last.length > 0) & ~last.reset
     blind = initial_step.blind(at.x_size, at.gradient_size / new.unit, at.value, new.slope)
     onward = initial_step.onward(last.length, old.slope, new.slope, old.dd, new.dd)
-    onward = jnp.where(has_past, onward, 0)
+    onward = where(has_past, onward, 0)
     guesses = {
         "auto": preconditioner.initial_step(state.preconditioner, new.unit, blind, onward),
         "unit": preconditioner.natural_step(new.unit),
-        "length": divide(jnp.where(has_past, last.length * root(old.dd), 1), root(new.dd), 1),
+        "length": divide(where(has_past, last.length * root(old.dd), 1), root(new.dd), 1),
     }
     state, noise = state._replace(direction=new), solver.termination.noise(at.value)
     search = solver.line_search.start(origin(solver, state), guesses, noise)
@@ -125,7 +132,7 @@ def search_started(solver: Solver, state: State, new: Direction, last: LastStep)
     if wanted is None:
         return state
     return state._replace(
-        phase=jnp.where(last.due & wanted & state.doing(SEARCH), REBUILD, state.phase)
+        phase=where(last.due & wanted & state.doing(SEARCH), REBUILD, state.phase)
     )
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.numerics import stacks, vectors
-from jaxcg.numerics.scalars import choose, count, divide, first_match
+from jaxcg.numerics.scalars import choose, count, divide, first_match, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.termination import candidates, probes
@@ -89,7 +89,7 @@ def extended(
     return old._replace(
         steps=stored(old.steps, s),
         changes=None if old.changes is None else stored(old.changes, y),
-        inverse=jnp.where(slot, divide(1, own), old.inverse),
+        inverse=where(slot, divide(1, own), old.inverse),
         rank=old.rank + count(found.curved),
         tried=old.tried + count(found.curved | found.flat),
         singular=old.singular | (found.flat & (old.candidate != RADIAL)),
@@ -105,10 +105,10 @@ def next_candidate(
     """What follows the direction just ended. With no `budget`, x itself is the only one."""
     last = basis.candidate
     if basis.changes is None:
-        following = jnp.where(last == RANDOM, NONE, candidates.next_coordinate(like, free, last))
+        following = where(last == RANDOM, NONE, candidates.next_coordinate(like, free, last))
         missing = basis.singular & (basis.rank < len(basis.inverse)) & (curved | (last != RANDOM))
-        following = jnp.where((following == NONE) & missing, RANDOM, following)
-        following = jnp.where(budget > 0, following, NONE)
+        following = where((following == NONE) & missing, RANDOM, following)
+        following = where(budget > 0, following, NONE)
     else:
         spent = basis.tried >= jnp.minimum(budget, SUBSPACE if len(basis.inverse) else 3)
         following = first_match(
@@ -117,7 +117,7 @@ def next_candidate(
             (curved | (last == RANDOM), KRYLOV),
             otherwise=NONE,
         )
-    return count(jnp.where((last == RADIAL) & basis.runs_away, NONE, following))
+    return count(where((last == RADIAL) & basis.runs_away, NONE, following))
 
 
 def krylov(space: Space, basis: Basis, g: Vector, y: Vector) -> Vector:

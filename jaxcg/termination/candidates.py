@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcg.geometry.euclidean import Point
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import count, first_match
+from jaxcg.numerics.scalars import count, first_match, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 
@@ -25,24 +25,22 @@ def next_coordinate(like: Vector, free: Vector | None, after: Array) -> Array:
     size, first = sum(block.size for block in like), jnp.maximum(after + 1, 0)
     if free is not None:
         pairs = zip(free, _numbers(like), strict=True)
-        later = [jnp.min(jnp.where(ok & (at >= first), at, size), initial=size) for ok, at in pairs]
+        later = [jnp.min(where(ok & (at >= first), at, size), initial=size) for ok, at in pairs]
         first = jnp.min(jnp.stack(later))
-    return count(jnp.where(first < size, first, NONE))
+    return count(where(first < size, first, NONE))
 
 
 def sizes(space: Space, at: Point, typical: Array) -> Vector:
     """A first guess at each variable's scale. Probes correct it."""
     least, x = typical * space.eps, vectors.widened(at.x)
-    return [jnp.where(b == 0, typical, jnp.maximum(jnp.abs(b), least)).astype(b.dtype) for b in x]
+    return [where(b == 0, typical, jnp.maximum(jnp.abs(b), least)).astype(b.dtype) for b in x]
 
 
 def direction(at: Point, sizes: Vector, which: Array, seed: Array, krylov: Vector | None) -> Vector:
     """The candidate `which`. A basis with a `krylov` direction has no coordinates."""
     x = vectors.widened(at.x)
     if krylov is None:
-        krylov = [
-            jnp.where(n == which, size, 0) for n, size in zip(_numbers(x), sizes, strict=True)
-        ]
+        krylov = [where(n == which, size, 0) for n, size in zip(_numbers(x), sizes, strict=True)]
 
     def block(given: Array, wide: Array, size: Array, random: Array, other: Array) -> Array:
         ulps = min(NUDGE_ULPS * float(jnp.finfo(given.dtype).eps), 0.01)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.numerics import stacks, vectors
-from jaxcg.numerics.scalars import choose, count, divide, first_match, power_of_two
+from jaxcg.numerics.scalars import choose, count, divide, first_match, power_of_two, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.termination import basis, candidates, newton, noise, probes
@@ -61,7 +61,7 @@ class Question(NamedTuple):
     def typical(self) -> Array:
         """The size of x, or of the start if that is larger."""
         size = jnp.maximum(self.at.x_size, self.progress.start_x)
-        return jnp.where(size > 0, size, 1)
+        return where(size > 0, size, 1)
 
     @property
     def vanishing(self) -> Array:
@@ -119,21 +119,21 @@ def advance(old: Check, told: Question) -> Reply:
     insisted = old.thorough | stalled | is_crawling(space, told.nit) | basis.has_few(space)
     premature = nudging & ~overall & ~insisted
     in_doubt = ~entrywise | (levels.fall == 0) | old.thorough | basis.has_few(space)
-    thorough = jnp.where(nudging, in_doubt, old.thorough)
-    decisive = jnp.where(nudging, overall | stalled | complete, old.decisive)
+    thorough = where(nudging, in_doubt, old.thorough)
+    decisive = where(nudging, overall | stalled | complete, old.decisive)
     share = 0 if complete else told.nfev // _EVALUATIONS_PER_DIRECTION
-    budget = jnp.where(thorough, space.layout.real_size if complete else basis.SUBSPACE, share)
+    budget = where(thorough, space.layout.real_size if complete else basis.SUBSPACE, share)
 
     # 2. Each probe either ends its direction, or is made conjugate and resized.
     sizing, found = _judged(old.basis, told, probe, levels, probing)
-    shares = jnp.where(found.conjugate | found.curved, read.overlaps * old.basis.inverse, 0)
+    shares = where(found.conjugate | found.curved, read.overlaps * old.basis.inverse, 0)
     own_slope = probe.slope - jnp.sum(shares * read.slopes)
-    newtons = jnp.where(found.curved, -divide(own_slope, probe.own), 0)
+    newtons = where(found.curved, -divide(own_slope, probe.own), 0)
     left, ended = old.descent.left - newtons * own_slope / 2, found.curved | found.flat
     new = basis.extended(old.basis, found, read.s, read.y, shares, probe.own)
     worth = left > (levels.floor if complete else newton.NOISES * levels.noise)
     candidate = basis.next_candidate(new, at.x, read.free, found.curved, budget)
-    candidate = jnp.where(worth & (len(new.inverse) == 0), NONE, candidate)
+    candidate = where(worth & (len(new.inverse) == 0), NONE, candidate)
     built, begun = ended & (candidate == NONE), (starting & ~at.stale) | refreshing
     candidate = count(first_match((nudging, RADIAL), (ended, candidate), otherwise=new.candidate))
     new = new._replace(
@@ -158,7 +158,7 @@ def advance(old: Check, told: Question) -> Reply:
     endless &= falls_without_limit(told.geometry, progress, told.trial, probe.end_slope)
     finished = (on_line & (move.finished | endless)) | (built & ~aimed)
     ending = _ending(space, old.retries, descent, levels, at, new)
-    ending = jnp.where((ending == MINIMUM) & ~decisive, UNSURE, ending)
+    ending = where((ending == MINIMUM) & ~decisive, UNSURE, ending)
     ending = count(
         first_match(
             (premature, UNSURE), (~finished, UNFINISHED), (endless, ENDLESS), otherwise=ending
@@ -167,12 +167,12 @@ def advance(old: Check, told: Question) -> Reply:
 
     # 4. The next probe is a multiple of s and a combination of the basis, or a new candidate.
     uphill = ~sizing.turned & (own_slope * found.factor > levels.target)
-    resized = jnp.where(uphill, -found.factor, found.factor)
+    resized = where(uphill, -found.factor, found.factor)
     of_s = first_match((on_line, move.factor), (aimed, newtons), (probing, resized), otherwise=0.0)
     to_newton = first_match(
         (on_line & move.chord, slopes_there), (aimed, read.slopes), otherwise=0.0
     )
-    weights = to_newton * old.basis.inverse + of_s * jnp.where(on_line, 0, shares)
+    weights = to_newton * old.basis.inverse + of_s * where(on_line, 0, shares)
     onward = vectors.subtract(vectors.scale(of_s, read.s), stacks.combine(weights, new.steps))
     fresh = begun | nudging | (ended & ~built)
     first, length = _first_probe(new, told, read)
@@ -180,19 +180,17 @@ def advance(old: Check, told: Question) -> Reply:
 
     over, retried = ending != UNFINISHED, (ending == AGAIN) & ~descent.far(levels)
     stages = (over, IDLE), (begun, NUDGING), (starting, REFRESHING), (on_line | aimed, STEPPING)
-    met = jnp.where(retried | (ending == MINIMUM), jnp.maximum(levels.noise, descent.noise), 0)
+    met = where(retried | (ending == MINIMUM), jnp.maximum(levels.noise, descent.noise), 0)
     check = Check(
         stage=count(first_match(*stages, otherwise=PROBING)),
-        noise=heard._replace(value=jnp.where(over, met, heard.value)),
+        noise=heard._replace(value=where(over, met, heard.value)),
         basis=basis.emptied(space, new, over),
         descent=choose(over, newton.begin(0 * left, jnp.asarray(True)), descent),
-        thorough=jnp.where(over, ending == AGAIN, thorough),
+        thorough=where(over, ending == AGAIN, thorough),
         decisive=decisive,
-        retries=jnp.where(over, jnp.where(retried, old.retries + 1, 0), old.retries),
+        retries=where(over, where(retried, old.retries + 1, 0), old.retries),
     )
-    below = jnp.minimum(
-        jnp.where(premature, space.largest(read.y), space.huge), at.gradient_size / 2
-    )
+    below = jnp.minimum(where(premature, space.largest(read.y), space.huge), at.gradient_size / 2)
     adopt = moved | (refreshing & probe.finite)
     return Reply(check, adopt, moved, choose(fresh, first, onward), step, ending, below)
 
@@ -205,7 +203,7 @@ def _read(old: Check, told: Question) -> _Reading:
     g, y = (vectors.masked(free, v) for v in (at.gradient, vectors.subtract(gradient, at.gradient)))
     s = vectors.between(at.x, trial.x)
     slopes, overlaps = (stacks.project(old.basis.steps, v, space.dtype) for v in (g, y))
-    slopes, overlaps = (jnp.where(old.basis.inverse > 0, v, 0) for v in (slopes, overlaps))
+    slopes, overlaps = (where(old.basis.inverse > 0, v, 0) for v in (slopes, overlaps))
     sizes = (
         value - at.value,
         space.dot(g, s),
@@ -214,10 +212,10 @@ def _read(old: Check, told: Question) -> _Reading:
     )
     for size in sizes:
         finite &= jnp.isfinite(size)
-    rise, slope, bend, shared = (jnp.where(finite, size, 0) for size in sizes)
+    rise, slope, bend, shared = (where(finite, size, 0) for size in sizes)
     reach, blocked = space.largest(s) / told.typical, geometry.blocks(trial.x, s, asked)
     probe = probes.Probe(finite, rise, slope, bend, shared, reach, blocked)
-    return _Reading(probe, free, g, s, y, slopes, jnp.where(finite, overlaps, 0))
+    return _Reading(probe, free, g, s, y, slopes, where(finite, overlaps, 0))
 
 
 def _judged(
@@ -226,7 +224,7 @@ def _judged(
     """`probes.judge`, and what is particular to the direction of x itself."""
     eps, radial = told.geometry.space.eps, old.candidate == RADIAL
     # A value that levels off at zero has no noise to end its fall. The whole fall sets the scale.
-    aim = jnp.where(radial, jnp.maximum(levels.target, eps * levels.fall), levels.target)
+    aim = where(radial, jnp.maximum(levels.target, eps * levels.fall), levels.target)
     sizing, found = probes.judge(old.sizing, probe, levels.noise, aim, eps)
     at_origin = radial & told.vanishing & (probe.rise < -4 * levels.noise)
     if old.changes is None:
@@ -254,7 +252,7 @@ def _first_probe(new: basis.Basis, told: Question, read: _Reading) -> tuple[Vect
         (which == NUDGE, 1.0),
         ((which == RADIAL) & told.vanishing, -1.0),
         ((which == RADIAL) & complete, 1.0),
-        otherwise=jnp.where(space.dot(read.g, d) > 0, -length, length),
+        otherwise=where(space.dot(read.g, d) > 0, -length, length),
     )
 
 
@@ -270,13 +268,13 @@ def _ending(
     met, ulps = jnp.maximum(levels.noise, descent.noise), 4 * space.value_eps * jnp.abs(at.value)
     # Over a step a wrong gradient looks like noise too, so ten times more is believed of a nudge.
     by_nudge = (met <= 4 * levels.noise) & (retries == 0) & (levels.noise > ulps)
-    doubt = jnp.where(by_nudge, 10 * levels.credible, levels.credible)
+    doubt = where(by_nudge, 10 * levels.credible, levels.credible)
     credible, trusted = met <= doubt + ulps, descent.modelled & descent.trusted
     # At a kink, the fall that a parabola promises is a fixed share of the probe, whatever is left.
-    most = jnp.where(found.kinked, 1e-4 * levels.target, doubt)
+    most = where(found.kinked, 1e-4 * levels.target, doubt)
     most = jnp.minimum(most, newton.NOISES * met)
     return first_match(
-        (descent.far(levels), jnp.where(trusted & basis.is_complete(space), AGAIN, ONWARD)),
+        (descent.far(levels), where(trusted & basis.is_complete(space), AGAIN, ONWARD)),
         ((descent.noise > levels.target / 10) & (retries < 2) & credible, AGAIN),
         (found.runs_away, RUNAWAY),
         # A fall in a few directions hints at more in the others.

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -10,7 +11,7 @@ from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.zoom import Search, Verdict
-from jaxcg.numerics.scalars import choose, count, first_match
+from jaxcg.numerics.scalars import choose, count, first_match, where
 from jaxcg.numerics.space import Space
 from jaxcg.termination import check
 from jaxcg.termination.gradient_norm import GradientNorm
@@ -62,10 +63,11 @@ class Termination:
 
     @classmethod
     def of(cls, space: Space, limits: Limits, norm: float, allows_noise: bool) -> "Termination":
+        limits = limits._replace(tol=_in(space, limits.tol), ftol=_in(space, limits.ftol))
         default = False if limits.to_rounding is None else limits.to_rounding
         tests = (
             # Without a tolerance even a gradient of zero is checked, since it may be a saddle's.
-            GradientNorm(limits.tol - default, norm),
+            GradientNorm(limits.tol - _in(space, float(default)), norm),
             None if limits.to_rounding is None else RoundingLimit(limits.to_rounding),
             None if limits.ftol is None else SmallFall(limits.ftol),
         )
@@ -141,7 +143,7 @@ class Termination:
         )
         phase = first_match(
             # A search from a stale point may have failed through no fault of its own.
-            (outcome.failed, count(jnp.where(outcome.before.stale, REFRESH, SETTLE))),
+            (outcome.failed, count(where(outcome.before.stale, REFRESH, SETTLE))),
             (stopped | outcome.retreated, outcome.phase),
             (at.stale & (solved | (stalled & ~wanted)), REFRESH),
             (wanted, CHECK),
@@ -156,7 +158,7 @@ class Termination:
         ending, space = reply.ending, self.space
         stalled, minimum = progress.stall != Status.RUNNING.value, ending == check.MINIMUM
         onward = (ending == check.ONWARD) | ((ending == check.UNSURE) & ~stalled)
-        failure = jnp.where(stalled & ~minimum, progress.stall, Status.PRECISION_LIMIT.value)
+        failure = where(stalled & ~minimum, progress.stall, Status.PRECISION_LIMIT.value)
         status = first_match(
             (self.tests[0].holds(at, geometry) & ~at.stale, Status.CONVERGED.value),
             (minimum & self.to_rounding, Status.CONVERGED.value),
@@ -186,17 +188,25 @@ class Termination:
         progress = choose(
             ending == check.UNSURE, unsure, choose(ending == check.ONWARD, fresh, progress)
         )
-        stall = jnp.where(noisy, Reason.NOISE.value, progress.stall)
+        stall = where(noisy, Reason.NOISE.value, progress.stall)
         return progress._replace(checked_value=at.value, stall=stall), count(status), count(phase)
 
     def _recorded(self, progress: Progress, outcome: Outcome) -> Progress:
         at, overshot = outcome.after, outcome.was(SEARCH) & (outcome.slopes[1] > 0)
         counts = outcome.trial.finite & (outcome.adopted | overshot)
-        peak = jnp.maximum(progress.peak, jnp.where(counts, outcome.trial.gradient_size, 0))
+        peak = jnp.maximum(progress.peak, where(counts, outcome.trial.gradient_size, 0))
         progress, settled = progress._replace(peak=peak), outcome.was(SETTLE)
         fall, doubt = outcome.before.value - at.value, self.allowances(progress, at.value)[0]
         searched = after_search(self.space, progress, outcome, settled & (fall <= doubt))
         progress = choose(outcome.moved | settled, searched, progress)
         # If a fresh value contradicts the old one, the objective is a new one.
-        anew = outcome.was(REFRESH) & (outcome.is_start | ~(jnp.abs(fall) <= doubt))
+        contradicted = ~(jnp.abs(fall) <= doubt) & ~outcome.interpolated
+        anew = outcome.was(REFRESH) & (outcome.is_start | contradicted)
         return choose(once(anew), self.init(at), progress)
+
+
+def _in(space: Space, tolerance: Any) -> Any:
+    """A tolerance in the solver's dtype. A Python float would bring float64 into the program."""
+    if isinstance(tolerance, int | float):
+        return np.asarray(min(tolerance, space.huge), space.dtype)
+    return None if tolerance is None else tolerance.astype(space.dtype)

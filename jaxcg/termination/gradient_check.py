@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 
 OFFSETS = (1.0, -1.0, 1 / 4, -1 / 4, 1 / 16, -1 / 16)
@@ -14,7 +15,7 @@ OFFSETS = (1.0, -1.0, 1 / 4, -1 / 4, 1 / 16, -1 / 16)
 def move(geometry: Euclidean, at: Point, start_size: Array) -> Vector:
     """A small step that stays feasible both ways. ε^⅓ is the best for a central difference."""
     x, typical = vectors.widened(at.x), jnp.maximum(at.x_size, start_size)
-    least, share = jnp.where(typical > 0, typical, 1) / 100, geometry.space.eps ** (1 / 3)
+    least, share = where(typical > 0, typical, 1) / 100, geometry.space.eps ** (1 / 3)
     sizes = [
         jnp.minimum(share * (jnp.abs(block) + least.astype(block.dtype)), room / 2)
         for block, room in zip(x, geometry.room(at.x), strict=True)
@@ -27,7 +28,7 @@ def is_wrong(geometry: Euclidean, at: Point, start_size: Array, values: Array) -
 
     The differences must agree at three step sizes, which noise and truncation error do not.
     """
-    space, values = geometry.space, jnp.where(jnp.isfinite(values), values, at.value)
+    space, values = geometry.space, where(jnp.isfinite(values), values, at.value)
     slopes = (values[::2] - values[1::2]) / (2 * jnp.asarray(OFFSETS[::2], values.dtype))
     s = move(geometry, at, start_size)
     claimed = space.dot(vectors.masked([block != 0 for block in s], at.gradient), s)

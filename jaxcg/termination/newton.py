@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.numerics.scalars import count, divide, first_match
+from jaxcg.numerics.scalars import clip, count, divide, first_match, where
 from jaxcg.termination.noise import Levels
 from jaxcg.termination.probes import Probe
 
@@ -76,9 +76,9 @@ def advance(
     adopt, short = (fell | nearer) & may_move, -probe.slope <= 100 * levels.target
     new = Descent(
         trials=trials,
-        left=jnp.where(adopt, left_there, old.left),
-        gained=old.gained - jnp.where(fell | nearer, probe.rise, 0),
-        noise=jnp.where(short, jnp.maximum(old.noise, probe.noise), old.noise),
+        left=where(adopt, left_there, old.left),
+        gained=old.gained - where(fell | nearer, probe.rise, 0),
+        noise=where(short, jnp.maximum(old.noise, probe.noise), old.noise),
         modelled=old.modelled,
         trusted=old.trusted,
     )
@@ -88,8 +88,8 @@ def advance(
     shorten = ~adopt & going & (-probe.slope > 2 * NOISES * noise)
     parabola = divide(-probe.slope, 2 * (probe.rise - probe.slope))
     # Extension speeds up, so that any scale is a few trials away.
-    growth = (1 << jnp.clip(2 * trials - 8, 2, 20)).astype(noise.dtype)
-    cut = jnp.clip(parabola, jnp.where(trials > 2, 0.01, 0.1).astype(noise.dtype), 0.5)
+    growth = (1 << clip(2 * trials - 8, 2, 20)).astype(noise.dtype)
+    cut = clip(parabola, where(trials > 2, 0.01, 0.1).astype(noise.dtype), 0.5)
     factor = first_match((extend, growth), (shorten, cut), otherwise=0.0)
     new = new._replace(trusted=old.trusted & ~shorten)
     return new, Move(adopt, factor, chord, ~(extend | chord | shorten))

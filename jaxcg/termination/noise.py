@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg.geometry.euclidean import Point
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import divide, first_match, root
+from jaxcg.numerics.scalars import clip, divide, first_match, root, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.termination.basis import is_complete
@@ -59,10 +59,10 @@ def levels(space: Space, noise: Noise, at: Point, progress: Progress) -> Levels:
     value, least, fall = jnp.abs(at.value), _last_place(space, at), progress.start_value - at.value
     # Probes aim midway between the noise and the value, or well clear of rounding if that is zero.
     scale = jnp.maximum(value, jnp.maximum(noise.rounding, least) * min(1 / space.eps, 1e6))
-    target = noise.value * jnp.clip(root(divide(scale, noise.value)), 4, 1e6)
+    target = noise.value * clip(root(divide(scale, noise.value)), 4, 1e6)
     # A value that is itself only rounding is all noise, and yet a minimum.
     credible = jnp.maximum(1e-3 * value + 1e-4 * fall, least)
-    credible += jnp.where(value <= 1e3 * noise.rounding, 1e2 * noise.rounding, 0)
+    credible += where(value <= 1e3 * noise.rounding, 1e2 * noise.rounding, 0)
     floor = jnp.maximum(noise.rounding, space.eps * least) / NUDGE_ULPS**2
     return Levels(noise.value, target, floor, credible, fall)
 
@@ -90,7 +90,7 @@ def is_rounding(
     if is_complete(space):
         # A variable that the nudge did not reach may be on a plateau or a saddle.
         unreached = vectors.masked(free, [block == 0 for block in y])
-        excess = [a | (b != 0) for a, b in zip(excess, unreached, strict=True)]
+        excess = [a | b for a, b in zip(excess, unreached, strict=True)]
     return overall, ~vectors.any_set(excess)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.numerics.scalars import count, divide, first_match, root
+from jaxcg.numerics.scalars import clip, count, divide, first_match, root, where
 
 # These are tuned on the ordinary fits and on CUTEst in float32.
 _WINDOW = 30  # A curvature within this factor of the aim will do.
@@ -142,11 +142,9 @@ def judge(
 
     last, concave = trials >= _MAX_TRIALS, pure & (own < -aim / _WINDOW)
     curved = pure & believed & (own >= aim / _WINDOW) & (~too_long | last) & ~easing
-    no_parabola = (
-        (too_long & ~far) | concave | last | (-rise > jnp.where(faded, aim, aim * _STRIDE**2))
-    )
+    no_parabola = (too_long & ~far) | concave | last | (-rise > where(faded, aim, aim * _STRIDE**2))
     lower = believed & (rise < 0) & probe.accounted_for & no_parabola & ~curved
-    hidden = jnp.where(seen, far & pure & ~fits, (blur > 100 * target) | (far & (slope > aim)))
+    hidden = where(seen, far & pure & ~fits, (blur > 100 * target) | (far & (slope > aim)))
     spent = ~too_long & (probe.blocked | (level & (probe.reach >= _STRIDE)))
     fell_and_levelled = spent & faded & (rise < -4 * noise) & ~probe.blocked
     ended = curved | lower | last | fell_and_levelled | (spent & old.turned) | (probe.reach == 0)
@@ -158,22 +156,22 @@ def judge(
     longer = first_match(
         (level, _STRIDE), (easing, _WINDOW), otherwise=root(divide(aim, jnp.abs(own), _STRIDE**6))
     )
-    longer = jnp.clip(longer, 1 / _STRIDE, jnp.clip(most, _STRIDE, _STRIDE**3))
+    longer = clip(longer, 1 / _STRIDE, clip(most, _STRIDE, _STRIDE**3))
     # Conjugation makes a new direction, of which the old bracket says nothing.
-    long = jnp.where(pure | too_long | (probe.shared < aim / _WINDOW), old.long, 0)
+    long = where(pure | too_long | (probe.shared < aim / _WINDOW), old.long, 0)
     longer = jnp.minimum(
-        jnp.where(pure, jnp.maximum(longer, 2), longer), divide(1, root(long), _STRIDE**3)
+        where(pure, jnp.maximum(longer, 2), longer), divide(1, root(long), _STRIDE**3)
     )
-    shorter = jnp.maximum(jnp.clip(root(divide(aim, size)), 1 / _STRIDE, 1 / 3), root(old.short))
+    shorter = jnp.maximum(clip(root(divide(aim, size)), 1 / _STRIDE, 1 / 3), root(old.short))
     factor = first_match((turn, 1.0), (too_long, shorter), otherwise=longer)
-    short = jnp.where(too_long, old.short, count(factor > 1).astype(factor.dtype)) / factor
+    short = where(too_long, old.short, count(factor > 1).astype(factor.dtype)) / factor
     new = Sizing(
-        trials=jnp.where(turn, 0, trials),
+        trials=where(turn, 0, trials),
         short=first_match(
             (flat_side, divide(1 / _STRIDE, probe.reach)), (turn, 0), otherwise=short
         ),
-        long=jnp.where(turn, 0, jnp.where(too_long, 1, long) * factor),
-        cancelled=jnp.where(too_long, old.cancelled, cancelled) * factor**2,
+        long=where(turn, 0, where(too_long, 1, long) * factor),
+        cancelled=where(too_long, old.cancelled, cancelled) * factor**2,
         fits=fits,
         turned=old.turned | turn,
         flat=old.flat | flat_side,
@@ -184,4 +182,4 @@ def judge(
     unresolved = flat & ~old.turned & (last | ((probe.reach == 0) & (old.long > 0)))
     kinked = curved & (rise - probe.slope > 0.8 * probe.bend + 2 * (noise + blur))
     flags = curved, lower, flat, runs_away, unresolved, kinked, ~too_long
-    return new, Finding(*flags, jnp.where(turn, -1, factor))
+    return new, Finding(*flags, where(turn, -1, factor))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.geometry.euclidean import Euclidean, Point
-from jaxcg.numerics.scalars import count, first_match
+from jaxcg.numerics.scalars import count, first_match, where
 from jaxcg.numerics.space import Space
 from jaxcg.termination.status import Status
 
@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
         adopted, moved: Whether it became the iterate, and whether that is at a new x.
         failed, endless: Whether the search gave up, or still fell at the longest step of all.
         retreated: Whether a start that is not finite on a bound was moved off it.
+        interpolated: Whether the iterate before it had been interpolated.
         walled: Whether the search's bracket ends at a non-finite value.
         step: The length of the move.
         slopes: Those at the iterate and at the trial.
@@ -56,6 +57,7 @@ class Outcome(NamedTuple):
     failed: Array
     endless: Array
     retreated: Array
+    interpolated: Array
     walled: Array
     step: Array
     slopes: tuple[Array, Array]
@@ -105,8 +107,8 @@ def after_search(space: Space, old: Progress, outcome: Outcome, failed: Array) -
     at = outcome.after
     fell = at.value < old.marked_value - ROUNDINGS * space.value_eps * jnp.abs(at.value)
     gained = fell | (at.gradient_size < GRADIENT_GAIN * old.marked_gradient)
-    idle = jnp.where(gained, 0, old.idle + count(jnp.where(failed, _FAILURE_WEIGHT, 1)))
-    failures = jnp.where(failed, old.failures + 1, 0)
+    idle = where(gained, 0, old.idle + count(where(failed, _FAILURE_WEIGHT, 1)))
+    failures = where(failed, old.failures + 1, 0)
     stall = first_match(
         ((failures < 2) & (3 * (idle - PATIENCE) < outcome.nit), Status.RUNNING.value),
         (failed & outcome.walled, Status.NON_FINITE.value),
@@ -114,9 +116,9 @@ def after_search(space: Space, old: Progress, outcome: Outcome, failed: Array) -
         otherwise=Status.PRECISION_LIMIT.value,
     )
     return old._replace(
-        marked_value=jnp.where(fell, at.value, old.marked_value),
-        marked_gradient=jnp.where(gained, at.gradient_size, old.marked_gradient),
-        flat=jnp.where(fell, 0, old.flat + 1),
+        marked_value=where(fell, at.value, old.marked_value),
+        marked_gradient=where(gained, at.gradient_size, old.marked_gradient),
+        flat=where(fell, 0, old.flat + 1),
         idle=idle,
         failures=failures,
         stall=count(stall),

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.pytrees import pytree
-from jaxcg.numerics.scalars import choose, count
+from jaxcg.numerics.scalars import choose, count, where
 from jaxcg.termination.gradient_norm import Test
 from jaxcg.termination.progress import Outcome, Progress
 from jaxcg.termination.status import Reason
@@ -33,5 +33,5 @@ class SmallFall(Test):
         }
         own = choose(fell, self.init(outcome.after), idle)
         holds = own["ftol_idle"] >= _STRETCH
-        stall = jnp.where(holds, Reason.SMALL_FALL.value, progress.stall)
+        stall = where(holds, Reason.SMALL_FALL.value, progress.stall)
         return progress._replace(marks=marks | own, stall=stall), holds, False

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.jax_support.sharding import possible_shards
+from jaxcg.numerics.layout import FEW
 
 
 def is_number_list(value: object) -> bool:
@@ -70,9 +71,7 @@ def as_floats(leaf: Any, where: str) -> Array:
 
 def may_pack(x: Any) -> bool:
     """Whether leaves can be joined, which would undo any sharding that they have."""
-    if jax.device_count() == 1:
-        return True
-    return not has_tracers(x) and all(len(leaf.devices()) == 1 for leaf in jax.tree.leaves(x))
+    return sum(leaf.size for leaf in jax.tree.leaves(x)) <= FEW or possible_shards(x) == 1
 
 
 def matching(tree: Any, x: Any, what: str) -> Any:

@@ -16,13 +16,15 @@ from jaxcg.drivers.while_loop import Problem
 from jaxcg.frontends.inputs import objectives
 from jaxcg.frontends.inputs.bounds import as_geometry
 from jaxcg.frontends.inputs.functions import explained
-from jaxcg.frontends.inputs.parameters import matching, may_pack
+from jaxcg.frontends.inputs.parameters import matching
 from jaxcg.jax_support import cost
 from jaxcg.jax_support.closure_conversion import Traced, has_tracers, is_staging, trace
+from jaxcg.jax_support.sharding import is_split
 from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
+from jaxcg.objectives.plain import Plain
 from jaxcg.preconditioners import choice, hessian
 from jaxcg.solver import auto
 from jaxcg.solver.config import configure
@@ -45,7 +47,8 @@ class Options:
     preconditioner: Callable[[Any, Any], Any] | str | None
     stop: Callable[[Result], Any] | None
     history: bool | str
-    ftol: Any = None
+    ftol: Any
+    has_callback: bool
 
 
 def as_problem(
@@ -63,7 +66,8 @@ def as_problem(
     earlier = None if resume is None else resume.state
     if earlier is not None:
         saved.check_version(earlier)
-        pack = saved.block_count(earlier) < len(jax.tree.leaves(x))
+        if saved.block_count(earlier) != len(Layout.of(x, pack).groups):
+            pack = not pack
     layout = Layout.of(x, pack)
     args = args if isinstance(args, tuple) else (args,)
     # A path that bends at bounds, or is rounded to 16 bits, is not a line.
@@ -81,7 +85,9 @@ def as_problem(
         given = hessian.blind_plan(geometry.space)
     else:
         given = as_preconditioner(options.preconditioner, x, layout)
-    solver = configure(method, geometry, limits, given)
+    watched = options.has_callback or options.history or options.stop is not None
+    may_interpolate = isinstance(prepared.objective, Plain) and not watched
+    solver = configure(method, geometry, limits, given, may_interpolate)
     return Problem(
         solver=solver,
         objective=prepared.objective,
@@ -90,7 +96,7 @@ def as_problem(
         history_room=_history_room(options),
         keeps_iterates=options.history == "iterates",
         observer=None,
-        operations=operations if given is None and may_pack(x) else None,
+        operations=operations if given is None and (pack or not is_split(x)) else None,
     )
 
 
