@@ -58,13 +58,13 @@ def advance(problem: Problem, starts: Any, batch: Batch, steps: Array) -> Batch:
     def refill_and_run(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         batch = _refilled(problem, starts, carry[0])
         fewest = where(batch.taken < total, lanes - max(lanes // _IDLE_SHARE, 1), 0)
-        moves = (while_loop.watched_step, while_loop.watched_check)
         runs, left = nested.run(
             problem,
             batch.runs,
             lambda runs: runs.state,
             lambda runs: jnp.sum(count(runs.state.running), dtype=jnp.int32) > fewest,
-            *(jax.vmap(functools.partial(move, problem)) for move in moves),
+            jax.vmap(functools.partial(while_loop.watched_step, problem)),
+            jax.vmap(functools.partial(while_loop.watched_check, problem)),
             carry[1],
         )
         return _emptied(problem, batch._replace(runs=runs)), left

@@ -5,7 +5,7 @@ rebuild. So a usual step pays for one predicate, and for none of their arithmeti
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jax import Array
 
@@ -15,6 +15,8 @@ from jaxcg.solver.state import State
 from jaxcg.termination.progress import CHECK
 
 T = TypeVar("T")
+Counted = tuple[T, Any]
+"""A carry, and the steps that it may still take, if they are counted."""
 
 
 def run(
@@ -25,20 +27,19 @@ def run(
     step: Callable[[T], T],
     check: Callable[[T], T],
     steps: Array | None,
-) -> tuple[T, Array | None]:
+) -> Counted[T]:
     """Run while any lane is `going`, for at most so many `steps`. Also returns those left."""
-    Counted = tuple[T, Array | None]
 
-    def goes_on(now: Counted) -> Array:
+    def goes_on(now: Counted[T]) -> Array:
         return going(now[0]) if now[1] is None else going(now[0]) & (now[1] > 0)
 
-    def stepped(now: Counted) -> Counted:
+    def stepped(now: Counted[T]) -> Counted[T]:
         return step(now[0]), None if now[1] is None else now[1] - 1
 
     def waits(now: T) -> Array:
         return going(now) & state_of(now).waits
 
-    def between_checks(now: Counted) -> Counted:
+    def between_checks(now: Counted[T]) -> Counted[T]:
         now = repeat(data, now[0], waits, check), now[1]
         return repeat(data, now, lambda now: goes_on(now) & ~any_lane(waits(now[0])), stepped)
 

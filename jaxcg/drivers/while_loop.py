@@ -94,8 +94,10 @@ def advance(problem: Problem, run: Run, steps: Array | None, until: Array | None
     def going(run: Run) -> Array:
         return run.state.running if until is None else run.state.running & (run.state.nit < until)
 
-    moves = (functools.partial(move, problem) for move in (watched_step, watched_check))
-    return nested.run(problem, run, lambda run: run.state, going, *moves, steps)[0]
+    one_step, one_check = (
+        functools.partial(move, problem) for move in (watched_step, watched_check)
+    )
+    return nested.run(problem, run, lambda run: run.state, going, one_step, one_check, steps)[0]
 
 
 def finish(problem: Problem, run: Run) -> Result:

@@ -14,10 +14,11 @@ T = TypeVar("T")
 
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
     """As `jnp.where`, which with x64 on would put a Python number in the program as 64 bits."""
-    values = _in_one_dtype(if_true, if_false)
-    if any(np.ndim(v) for v in (condition, *values)) or values[0].dtype != values[1].dtype:
-        return jnp.where(condition, *values)
-    return lax.select(condition, *values)
+    one, other = _in_one_dtype(if_true, if_false)
+    if np.ndim(condition) or one.ndim or other.ndim or one.dtype != other.dtype:
+        return jnp.where(condition, one, other)
+    # On scalars this is traced much sooner.
+    return lax.select(condition, one, other)
 
 
 def clip(x: ArrayLike, least: ArrayLike, most: ArrayLike) -> Array:
@@ -72,7 +73,7 @@ def _in_one_dtype(*values: Any) -> list[Any]:
     plain = [isinstance(v, int | float) and not isinstance(v, np.generic) for v in values]
     if not any(plain):
         return list(values)
-    dtype = jnp.result_type(*(int(v) if isinstance(v, enum.Enum) else v for v in values))
+    dtype = jnp.result_type(*(int(v) if isinstance(v, enum.IntEnum) else v for v in values))
     if all(plain) and dtype.itemsize > 4:
         dtype = np.dtype(f"{dtype.kind}4")
     return [np.asarray(v, dtype) if flag else v for v, flag in zip(values, plain, strict=True)]

@@ -1,8 +1,11 @@
 """The space that a solve works in: its vectors' layout and its precision."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -42,6 +45,12 @@ class Space:
 
     def scalar(self, value: ArrayLike | tuple[float, ...]) -> Array:
         return jnp.asarray(value, self.dtype)
+
+    def constant(self, value: Any) -> Any:
+        """A setting in the scalars' dtype. As a Python float it would enter as a float64."""
+        if isinstance(value, jax.Array):
+            return value.astype(self.dtype)
+        return np.asarray(min(float(value), self.huge), self.dtype)
 
     def dot(self, u: Vector, v: Vector) -> Array:
         return vectors.dot(u, v, self.dtype)

@@ -44,7 +44,9 @@ def shifted(factor: Callable[[Array], T], last: Array) -> tuple[T, Array]:
         return found, shift, ~jnp.isfinite(sum(jnp.sum(part) for part in jax.tree.leaves(found)))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, last))
-    found, shift, _ = lax.while_loop(failed, attempt, (blank, _RELIEF * last / _GROWTH, True))
+    found, shift, _ = lax.while_loop(
+        failed, attempt, (blank, _RELIEF * last / _GROWTH, jnp.asarray(True))
+    )
     return found, shift
 
 

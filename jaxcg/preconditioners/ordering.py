@@ -57,7 +57,7 @@ def _shapes(layout: Layout) -> list[tuple[int, ...]]:
 
 
 def _axes(shapes: list[tuple[int, ...]]) -> list[int | None]:
-    longest = max(max(shape, default=0) for shape in shapes if math.prod(shape))
+    longest = max(max(shape, default=0) for shape in shapes if 0 not in shape)
     return [
-        shape.index(longest) if longest in shape and math.prod(shape) else None for shape in shapes
+        shape.index(longest) if longest in shape and 0 not in shape else None for shape in shapes
     ]

@@ -3,14 +3,13 @@
 from typing import Any
 
 import jax
-import numpy as np
 from jax.tree_util import Partial
 
 from jaxcg.directions.products import Products
 from jaxcg.directions.restarts import Restart
 from jaxcg.directions.rules import RULES, Rule
 from jaxcg.geometry.euclidean import Euclidean
-from jaxcg.jax_support.closure_conversion import trace
+from jaxcg.jax_support.closure_conversion import has_tracers, trace
 from jaxcg.jax_support.grouping import FEW_LANES
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.linesearch import secant_step
@@ -60,11 +59,10 @@ def configure(
     """Assemble the parts. Nothing after this asks which kind each is."""
     space, memory, straight = geometry.space, method.memory, type(geometry) is Euclidean
     chosen = choice.chosen(space, memory, method.diagonal, preconditioner, straight)
+    c1, c2 = (space.constant(c) for c in wolfe_constants(method))
     line_search = Wolfe(
-        *(
-            np.asarray(c, space.dtype) if isinstance(c, float) else c
-            for c in wolfe_constants(method)
-        ),
+        c1=c1,
+        c2=c2,
         space=space,
         strong=method.line_search != "weak",
         first_step=method.first_step,
@@ -73,12 +71,8 @@ def configure(
         cheap_c2=_CHEAP_C2_WITH_MEMORY if memory else _CHEAP_C2,
     )
     measures_steps = isinstance(chosen, QuasiNewton) or not straight or space.layout.is_narrow
-    # Whoever sets the search by hand gets just that search.
-    usual_search = Method(method.rule, restart=method.restart, norm=method.norm, tol=method.tol)
-    may_interpolate &= (
-        not isinstance(method.c1, jax.Array) and method.c2 is None and method == usual_search
-    )
-    may_interpolate &= not measures_steps and not isinstance(preconditioner, Plan)
+    may_interpolate &= _has_usual_search(method) and not isinstance(preconditioner, Plan)
+    may_interpolate &= not measures_steps and space.layout.size >= secant_step.FEWEST_VARIABLES
     return Solver(
         geometry=geometry,
         preconditioner=chosen,
@@ -88,10 +82,19 @@ def configure(
         restart=method.restart,
         space=space,
         measures_steps=measures_steps,
-        interpolates=may_interpolate and space.layout.size >= secant_step.FEWEST_VARIABLES,
+        interpolates=may_interpolate,
         # With memory, a solve has fewer and costlier steps, so compiling weighs more against them.
         grouped_lanes=FEW_LANES * (8 if memory else 1),
     )
+
+
+def _has_usual_search(method: Method) -> bool:
+    """Whoever sets the search by hand gets just that search."""
+    if method.c2 is not None or has_tracers(method.c1):
+        return False
+    usual = Method()
+    settings = ("c1", "line_search", "first_step", "step_range")
+    return all(getattr(method, name) == getattr(usual, name) for name in settings)
 
 
 def _traced(rule: str | Rule, space: Space) -> Rule:

@@ -25,7 +25,7 @@ def is_wanted(solver: Solver, state: State) -> Array | None:
 
 def substituted(solver: Solver, old: State, found: Point, guess: Array) -> tuple[State, Point]:
     """Put the line's minimum in place of a first trial, if wanted. `guess` is the step expected."""
-    if old.secant is None:
+    if (wanted := is_wanted(solver, old)) is None:
         return old, found
     at, search, d = old.at, old.search, old.direction.vector
     start = Trial(jnp.zeros_like(guess), at.value, old.direction.slope)
@@ -34,7 +34,7 @@ def substituted(solver: Solver, old: State, found: Point, guess: Array) -> tuple
     lowest, fits = secant_step.minimum(start, choose(finite, end, start), search.noise)
     opening = old.doing(SEARCH) & (search.trials == 0)
     suited = fits & secant_step.is_in_reach(lowest.step, secant_step.OVERSHOOT * guess)
-    taken = opening & suited & is_wanted(solver, old) & (lowest.step <= search.step)
+    taken = opening & suited & wanted & (lowest.step <= search.step)
     credit = where(opening, secant_step.credited(old.secant.credit, suited), old.secant.credit)
     step = where(taken, lowest.step, search.step)
     change = vectors.scale(divide(step, search.step), vectors.subtract(found.gradient, at.gradient))

@@ -231,8 +231,9 @@ def _judged(
         # The coordinates will span it, so it only has to show whether the value levels off.
         climbs = ~old.sizing.turned & (~probe.finite | (jnp.abs(probe.rise) > aim / 100))
         climbs &= ~(probe.finite & (probe.slope / 4 < probe.end_slope) & (probe.end_slope <= 0))
+        no = jnp.asarray(False)
         ends = found._replace(
-            curved=False, lower=False, flat=found.curved | found.lower | found.flat | climbs
+            curved=no, lower=no, flat=found.curved | found.lower | found.flat | climbs
         )
         found = choose(radial, ends, found)
     curved, flat = (probing & flag & ~at_origin for flag in (found.curved, found.flat))

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -55,21 +54,20 @@ class Termination:
 
     tests: tuple[Any, ...]
     to_rounding: ArrayLike
-    maxiter: ArrayLike
-    maxfev: ArrayLike
+    maxiter: Any
+    maxfev: Any
     space: Space = static()
     allows_noise: bool = static()
     checks: bool = static()
 
     @classmethod
     def of(cls, space: Space, limits: Limits, norm: float, allows_noise: bool) -> "Termination":
-        limits = limits._replace(tol=_in(space, limits.tol), ftol=_in(space, limits.ftol))
         default = False if limits.to_rounding is None else limits.to_rounding
         tests = (
             # Without a tolerance even a gradient of zero is checked, since it may be a saddle's.
-            GradientNorm(limits.tol - _in(space, float(default)), norm),
+            GradientNorm(space.constant(limits.tol) - space.constant(default), norm),
             None if limits.to_rounding is None else RoundingLimit(limits.to_rounding),
-            None if limits.ftol is None else SmallFall(limits.ftol),
+            None if limits.ftol is None else SmallFall(space.constant(limits.ftol)),
         )
         # A paper's own search, run to the paper's tolerance, gets no help when it stalls.
         checks = allows_noise or limits.to_rounding is not None
@@ -106,7 +104,8 @@ class Termination:
         self, progress: Progress, outcome: Outcome, geometry: Euclidean
     ) -> tuple[Progress, Array, Array]:
         """The record, the status, and what the next evaluation is for."""
-        progress, solved, wanted = self._recorded(progress, outcome), False, False
+        progress, solved = self._recorded(progress, outcome), jnp.asarray(False)
+        wanted = solved
         for test in self.tests:
             progress, holds, wants = test.judge(progress, outcome, geometry)
             solved, wanted = solved | holds, wanted | wants
@@ -203,10 +202,3 @@ class Termination:
         contradicted = ~(jnp.abs(fall) <= doubt) & ~outcome.interpolated
         anew = outcome.was(REFRESH) & (outcome.is_start | contradicted)
         return choose(once(anew), self.init(at), progress)
-
-
-def _in(space: Space, tolerance: Any) -> Any:
-    """A tolerance in the solver's dtype. A Python float would bring float64 into the program."""
-    if isinstance(tolerance, int | float):
-        return np.asarray(min(tolerance, space.huge), space.dtype)
-    return None if tolerance is None else tolerance.astype(space.dtype)
