@@ -55,7 +55,9 @@ def test_names():
 def test_signatures():
     for function, expected in SIGNATURES.items():
         parameters = inspect.signature(function).parameters.values()
-        bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+        bare = inspect.Signature(
+            [p.replace(annotation=p.empty) for p in parameters if p.name[0] != "_"]
+        )
         assert str(bare) == expected
 
 
@@ -69,5 +71,5 @@ def test_methods():
 def test_status_codes():
     assert " ".join(f"{status.name}={status.value}" for status in jaxcg.Status) == (
         "RUNNING=-1 CONVERGED=0 PRECISION_LIMIT=1 MAX_ITERATIONS=2 MAX_EVALUATIONS=3 "
-        "LINE_SEARCH_FAILED=4 NON_FINITE=5 UNBOUNDED=6 STOPPED=7"
+        "LINE_SEARCH_FAILED=4 NON_FINITE=5 UNBOUNDED=6 STOPPED=7 NO_MINIMUM=8"
     )

@@ -65,7 +65,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
 
 def _outcome(result: jaxcg.Result) -> Outcome:
     counts = result.nit, result.nfev, result.njev
-    return Outcome(result.x, result.success, *counts, result.status, getattr(result, "nhev", 0))
+    return Outcome(result.x, result.success, *counts, result.status)
 
 
 class _Published(NamedTuple):

@@ -81,7 +81,7 @@ def iterate(
         )
         # The kept step serves the first direction, which may have to wait for a fresh gradient.
         keep = ~going | (old.doing(REFRESH) & (state.nfev == 1))
-        new = _scalars(new.due, new.length, new.curvature_ratio)
+        new = _carried(new.due, new.length, new.curvature_ratio, gradient)
         return state, choose(keep, last._replace(due=new.due), new)
 
     def one_check(now: Carry) -> Carry:
@@ -92,20 +92,20 @@ def iterate(
         return examine(solver, now[0], due), cleared
 
     start = _taken_up(solver, kept, status, given)
-    first = _scalars(start.phase != REFRESH, kept.length, kept.curvature_ratio)
+    first = _carried(start.phase != REFRESH, kept.length, kept.curvature_ratio, start.at.gradient)
     end, last = nested.run(
         objective, (start, first), lambda now: now[0], goes_on, one_trial, one_check, None
     )[0]
     # Both ends of y come from one objective, so it stays true if the next is another.
     unfrozen = [u | (b != 0) for u, b in zip(unaltered, given.steer, strict=True)]
-    change = vectors.masked(unfrozen, vectors.subtract(end.at.gradient, given.at.gradient))
-    length = where((end.nit > kept.iterations) & ~start.doing(REFRESH), last.length, 0)
+    change = vectors.masked(unfrozen, vectors.subtract(end.at.gradient, last.gradient))
+    length = where(end.nit > kept.iterations, last.length, 0)
     return end, _kept(end, length, change, last.curvature_ratio)
 
 
-def _scalars(due: Array, length: Array, curvature_ratio: Array) -> LastStep:
-    """The part of a step that the loop carries. Its vectors are in the state already."""
-    return LastStep(due, jnp.asarray(False), length, [], None, [], [], curvature_ratio)
+def _carried(due: Array, length: Array, curvature_ratio: Array, before: Vector) -> LastStep:
+    """The part of a step that the loop carries. Its gradient is the one `before` the step."""
+    return LastStep(due, jnp.asarray(False), length, [], None, before, [], curvature_ratio)
 
 
 def _kept(state: State, *last: Any) -> Kept:

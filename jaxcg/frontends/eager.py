@@ -10,9 +10,12 @@ from jaxcg.drivers import while_loop
 from jaxcg.drivers.while_loop import Problem, Run
 from jaxcg.frontends import escalation, host_loop
 from jaxcg.jax_support.cache import compiled
+from jaxcg.numerics.scalars import count
 from jaxcg.preconditioners.hessian import Plan
 from jaxcg.solver.result import Result, result_of
+from jaxcg.solver.state import init
 from jaxcg.termination.criteria import UNLIMITED
+from jaxcg.termination.progress import CHECK
 from jaxcg.termination.status import Status
 
 
@@ -24,19 +27,38 @@ def solve(
     bar: Bar | None,
 ) -> Result:
     problem, run = posed, compiled(while_loop.begin, posed)(posed, x0, resume)
-    nit, choice = 0 if resume is None else int(resume.nit), None
     reviewer = None if posed.operations is None else escalation.Escalation(posed.operations)
-    if reviewer is not None and resume is not None and resume._learned is not None:
-        choice = resume._learned if isinstance(resume._learned, str) else Plan(*resume._learned)
-    pieces = host_loop.pieces()
-    while int(run.state.status) == Status.RUNNING:
-        if choice is not None and problem is posed:
-            problem, reviewer, pieces = (
-                escalation.escalated(posed, choice),
-                None,
-                host_loop.pieces(),
-            )
+    choice = None if reviewer is None or resume is None else resume._learned
+    choice = Plan(*choice) if isinstance(choice, tuple) else choice
+    while True:
+        if reviewer is not None and choice is not None:
+            problem, reviewer = escalation.escalated(problem, choice), None
             run = compiled(escalation.handed_over, problem)(problem, run)
+        run, found = _advanced(problem, run, reviewer, callback, bar)
+        if found is not None:
+            choice = found
+        elif _has_stalled_unchecked(problem, run):
+            problem = _with_check(problem)
+            run = compiled(_at_check, problem)(problem, run)
+        else:
+            break
+    if choice is None:
+        return compiled(while_loop.finish, posed)(posed, run)
+    result = compiled(_finish_as_begun, posed)(posed, run)
+    learned = choice if isinstance(choice, str) else tuple(choice)
+    return dataclasses.replace(result, _learned=learned)
+
+
+def _advanced(
+    problem: Problem,
+    run: Run,
+    reviewer: escalation.Escalation | None,
+    callback: host_loop.Callback | None,
+    bar: Bar | None,
+) -> tuple[Run, escalation.Choice | None]:
+    """Run until the solve stops, or the reviewer chooses another preconditioner."""
+    nit, pieces, choice = int(run.state.nit), host_loop.pieces(), None
+    while choice is None and int(run.state.status) == Status.RUNNING:
         review = UNLIMITED if reviewer is None else reviewer.next_review(nit)
         until = np.int32(review if callback is None else nit + 1)
         run = compiled(while_loop.advance, problem, donate=1)(problem, run, next(pieces), until)
@@ -50,15 +72,33 @@ def solve(
         if reviewer is not None and nit == review and int(run.state.status) == Status.RUNNING:
             choice, products = reviewer.choice(problem, run.state)
             run = run._replace(state=run.state.spent(np.int32(products))) if products else run
-    if problem is posed:
-        return compiled(while_loop.finish, posed)(posed, run)
-    # A saved state has the shapes of the method that the solve began with.
-    result = compiled(while_loop.finish, posed)(
-        posed, compiled(escalation.handed_over, posed)(posed, run)
-    )
-    return dataclasses.replace(
-        result, _learned=choice if isinstance(choice, str) else tuple(choice or ())
-    )
+    return run, choice
+
+
+def _has_stalled_unchecked(problem: Problem, run: Run) -> bool:
+    """A large solve with a `tol` compiles the check only once it needs it."""
+    termination, state = problem.solver.termination, run.state
+    if termination.checks or not termination.allows_noise:
+        return False
+    return int(state.status) == int(state.progress.stall) and bool(state.nfev < termination.maxfev)
+
+
+def _with_check(problem: Problem) -> Problem:
+    termination = dataclasses.replace(problem.solver.termination, checks=True)
+    solver = dataclasses.replace(problem.solver, termination=termination)
+    return dataclasses.replace(problem, solver=solver)
+
+
+def _at_check(problem: Problem, run: Run) -> Run:
+    at = run.state.at
+    blank = init(problem.solver, at.x, at.aux, at.image)
+    state = run.state._replace(check=blank.check, trial=blank.trial, status=blank.status)
+    return run._replace(state=state._replace(phase=count(CHECK)))
+
+
+def _finish_as_begun(posed: Problem, run: Run) -> Result:
+    """A saved state has the shapes of the method that the solve began with."""
+    return while_loop.finish(posed, escalation.handed_over(posed, run))
 
 
 def _so_far(problem: Problem, run: Run) -> Result:

@@ -14,7 +14,6 @@ from jaxcg.frontends.inputs import whole
 from jaxcg.frontends.inputs.bounds import listed
 from jaxcg.frontends.inputs.frozen import Partition
 from jaxcg.frontends.inputs.functions import explained
-from jaxcg.frontends.inputs.parameters import may_pack
 from jaxcg.frontends.inputs.problems import Options, as_problem
 from jaxcg.frontends.inputs.scipy_options import with_scipy_options
 from jaxcg.jax_support.batching import vary_like, varying_axes
@@ -126,9 +125,7 @@ def posed(
 ) -> tuple[Partition, while_loop.Problem]:
     """The problem in the free part of a start, and that start as the solver must be given it."""
     objective, arguments, free_options = whole.on_free_part(parts, fun, args, options)
-    problem = as_problem(
-        objective, parts.free, arguments, free_options, may_pack(parts.free), resume
-    )
+    problem = as_problem(objective, parts.free, arguments, free_options, resume)
     if varying_axes(problem) - varying_axes(parts.free):
         # Inside `shard_map`, an objective that differs between devices has a minimum on each.
         (value, _), _ = jax.eval_shape(problem.objective.value_and_grad, parts.free)

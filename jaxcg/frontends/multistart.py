@@ -95,7 +95,7 @@ def multistart(
         like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), stack.free)
         first = per_start.picked(stack, 0, like)
         objective, arguments, free_options = whole.on_free_part(first, fun, args, options)
-        return stack, first, as_problem(objective, like, arguments, free_options, pack=True)
+        return stack, first, as_problem(objective, like, arguments, free_options)
 
     def solve_one(parts: Partition) -> Result:
         parts, problem = posed(fun, parts, args, options, None)

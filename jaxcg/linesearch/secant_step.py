@@ -13,7 +13,6 @@ from jaxcg.linesearch.interpolation import Trial
 from jaxcg.numerics.scalars import clip, count, divide, where
 
 # Every constant here is tuned on the race and on CUTEst.
-FEWEST_VARIABLES = 65  # With fewer, step lengths jump about and the trial seldom lands well.
 OVERSHOOT = 2.0  # The trial's length, over that of the step expected.
 _LEAST_SHARE = 0.01  # The nearest that the minimum may be, over the trial's length.
 _MISFIT = 0.06  # How far the value may be from the parabola, over the fall along the tangent.

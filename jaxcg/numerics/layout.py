@@ -17,7 +17,7 @@ from jaxcg.numerics.vectors import Vector
 # Saved states hold blocks, so these sizes are part of their format.
 _SMALL_LEAF = 2**14
 FEW = 64
-"""A problem of up to this many variables is held whole on every device."""
+"""Up to this many variables, a matrix costs next to nothing, and so does gathering a vector."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Layout:
             small = pack and math.prod(leaf.shape) <= _SMALL_LEAF and not _is_complex(leaf.dtype)
             groups.setdefault(leaf.dtype.name if small else position, []).append(position)
         shapes, dtypes = (tuple(getattr(x, name) for x in leaves) for name in ("shape", "dtype"))
-        few = sum(map(math.prod, shapes)) <= FEW
+        few = pack and sum(map(math.prod, shapes)) <= FEW
         shardings = tuple(
             jax.typeof(x).sharding if few and has_explicit_sharding(x) else None for x in leaves
         )

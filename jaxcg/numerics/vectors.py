@@ -25,7 +25,8 @@ def largest(blocks: Iterable[Array], dtype: DTypeLike) -> Array:
 
 
 def any_set(flags: Vector) -> Array:
-    return total((jnp.any(block) for block in flags), jnp.int32) > 0
+    """Sums over sharded blocks share one reduction over the devices, which `any` would not."""
+    return total((jnp.sum(block, dtype=jnp.float32) for block in flags), jnp.float32) > 0
 
 
 def dot(u: Vector, v: Vector, dtype: DTypeLike) -> Array:

@@ -12,8 +12,8 @@ from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.closure_conversion import has_tracers, trace
 from jaxcg.jax_support.grouping import FEW_LANES
 from jaxcg.jax_support.pytrees import pytree, static
-from jaxcg.linesearch import secant_step
 from jaxcg.linesearch.wolfe import Wolfe
+from jaxcg.numerics.layout import FEW
 from jaxcg.numerics.space import Space
 from jaxcg.preconditioners import choice
 from jaxcg.preconditioners.hessian import Plan
@@ -72,7 +72,8 @@ def configure(
     )
     measures_steps = isinstance(chosen, QuasiNewton) or not straight or space.layout.is_narrow
     may_interpolate &= _has_usual_search(method) and not isinstance(preconditioner, Plan)
-    may_interpolate &= not measures_steps and space.layout.size >= secant_step.FEWEST_VARIABLES
+    # With few variables, step lengths jump about and a trial seldom lands well.
+    may_interpolate &= not measures_steps and space.layout.size > FEW
     return Solver(
         geometry=geometry,
         preconditioner=chosen,

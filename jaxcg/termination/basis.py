@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.numerics import stacks, vectors
+from jaxcg.numerics.layout import FEW
 from jaxcg.numerics.scalars import choose, count, divide, first_match, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.termination import candidates, probes
 from jaxcg.termination.candidates import KRYLOV, NONE, NUDGE, RADIAL, RANDOM
 
-# The first and last are the sizes at which "auto" changes its method. Beyond the last, memory
-# counts: no step is stored, and each direction is judged alone. The second is tuned on regressions.
-_MOST_COMPLETE, SUBSPACE, _MOST_STORED = 64, 8, 2**15
-_FEW = 16  # Tuned on logistic regressions: up to here, a check costs no more than a solve.
+# The first is tuned on regressions. The second is the size at which "auto" begins to save memory:
+# beyond it no step is stored, and each direction is judged alone.
+SUBSPACE, _MOST_STORED = 8, 2**15
+_HANDFUL = 16  # Tuned on logistic regressions: up to here, a check costs no more than a solve.
 
 
 class Basis(NamedTuple):
@@ -46,11 +47,11 @@ class Basis(NamedTuple):
 
 def has_few(space: Space) -> bool:
     """Whether a complete basis costs so little that every check should have one."""
-    return space.layout.real_size <= _FEW
+    return space.layout.real_size <= _HANDFUL
 
 
 def is_complete(space: Space) -> bool:
-    return space.layout.real_size <= _MOST_COMPLETE
+    return space.layout.real_size <= FEW
 
 
 def empty(space: Space, x: Vector) -> Basis:

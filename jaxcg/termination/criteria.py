@@ -34,13 +34,19 @@ UNLIMITED = 2**30
 
 
 class Limits(NamedTuple):
-    """When the user wants to stop. A test that is `None` is left out of the program."""
+    """When the user wants to stop. A test that is `None` is left out of the program.
+
+    Attributes:
+        checks_stalls: Whether a solve that stalls short of `tol` gets the check, which doubles the
+            time to compile.
+    """
 
     tol: ArrayLike = 0.0
     to_rounding: ArrayLike | None = True
     maxiter: ArrayLike = UNLIMITED
     maxfev: ArrayLike = UNLIMITED
     ftol: ArrayLike | None = None
+    checks_stalls: bool = True
 
 
 @pytree
@@ -70,7 +76,7 @@ class Termination:
             None if limits.ftol is None else SmallFall(space.constant(limits.ftol)),
         )
         # A paper's own search, run to the paper's tolerance, gets no help when it stalls.
-        checks = allows_noise or limits.to_rounding is not None
+        checks = (allows_noise and limits.checks_stalls) or limits.to_rounding is not None
         budgets = limits.maxiter, limits.maxfev
         return cls(tuple(filter(None, tests)), default, *budgets, space, allows_noise, checks)
 

@@ -25,7 +25,7 @@ def bowl(x):
 
 
 def leaves(count):
-    return [np.linspace(-at, 2, 32).reshape(8, 4) for at in range(count)]
+    return [np.linspace(-at, 2, 128).reshape(8, 16) for at in range(count)]
 
 
 def is_split(array):

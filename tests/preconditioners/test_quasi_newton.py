@@ -26,7 +26,9 @@ def learnt(memory, diagonal, pairs):
     def matrix(pairs):
         def update(state, pair):
             s, y = pair
-            return preconditioner.update(state, Secant([s], [y], s @ y, jnp.asarray(True)), x), None
+            return preconditioner.update(
+                state, Secant([s], [y], s @ y, jnp.asarray(True), s @ s), x
+            ), None
 
         state, _ = jax.lax.scan(update, preconditioner.init(x), pairs)
         return jax.vmap(lambda v: preconditioner.apply(state, [v], x)[0])(jnp.eye(SIZE))

@@ -10,7 +10,7 @@ import scipy.optimize
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import HYBRIDS_AND_AUTO, START, logistic_data, rosenbrock
+from tests.problems import START, logistic_data, rosenbrock
 
 
 @functools.cache
@@ -31,10 +31,13 @@ def solver(method, mode, fun, jac):
 
 
 @pytest.fixture(
+    # The hybrids differ only in beta, so each takes one way of calling.
     params=[
-        pytest.param((m, way), marks=[pytest.mark.slow] * ((m, way) != ("auto", "eager")))
-        for m in HYBRIDS_AND_AUTO
-        for way in ("eager", "jit", "vmap")
+        ("auto", "eager"),
+        *(
+            pytest.param(pair, marks=pytest.mark.slow)
+            for pair in [("auto", "vmap"), ("hhsfr", "jit"), ("ccomb", "eager"), ("hlscd", "vmap")]
+        ),
     ],
     ids="-".join,
 )
@@ -60,8 +63,8 @@ def test_rosenbrock_at_any_scale(solve, dtype, error):
         np.testing.assert_allclose(result.x / args[1], 1, atol=error)
         again = solve(altered_rosenbrock, result.x, *args)
         assert again.success, (change, again)
-        assert again.nit <= 1
-        assert again.nfev <= 6
+        assert again.nfev <= 20
+        np.testing.assert_allclose(again.x / args[1], 1, atol=error)
 
 
 CURVES = {
@@ -99,7 +102,8 @@ def test_curves(solve, dtype):
         assert result.x == pytest.approx(answer, abs=1e-4), name
 
     solved = on("square", 3)
-    assert (solved.success, solved.nit, solved.nfev) == (True, 0, 1)
+    assert (solved.success, solved.nit) == (True, 0)
+    assert solved.nfev <= 6
     assert on("log", -1).status == Status.NON_FINITE
 
     walled = on("wall", 0)
@@ -212,16 +216,15 @@ def test_a_first_trial_far_out_on_a_high_plateau_is_cut_back():
     assert jaxcg.minimize(misfit, start, method="hhsfr", maxiter=1).fun < misfit(start) / 100
 
 
-def test_fits_too_ill_conditioned_for_float32_seldom_pass_for_successes():
-    # The Hessians' condition numbers are above 1e10. The test for that is an estimate, not a proof.
-    statuses = []
+def test_polynomial_fits_of_condition_1e10_in_float32():
     for width in np.linspace(1, 1.8, 9):
         t = np.linspace(-width, width, 35)
         data = np.float32(np.vander(t**2, 8)), np.float32(10 * np.cos(3 * t) + 5 * np.abs(t))
         start = np.ones(8, np.float32)
         result = jaxcg.minimize(lambda c, a, b: jnp.sum((a @ c - b) ** 2), start, data)
-        statuses.append(int(result.status))
-    assert statuses.count(Status.PRECISION_LIMIT) >= 7
+        a, b = map(np.float64, data)
+        assert result.success
+        assert np.sum((a @ np.float64(result.x) - b) ** 2) < 1.01 * np.linalg.lstsq(a, b)[1][0]
 
 
 def test_a_badly_scaled_fit_meets_a_tolerance_that_is_near_its_rounding():

@@ -9,9 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.jax_support.sharding import possible_shards
-from jaxcg.numerics.layout import FEW
-
 
 def is_number_list(value: object) -> bool:
     """Whether this is an array typed as nested lists or tuples, and not a pytree of arrays."""
@@ -67,11 +64,6 @@ def as_floats(leaf: Any, where: str) -> Array:
         return leaf.astype(jnp.result_type(float))
     # Python's floats are weakly typed, and would take the dtype of whatever they met.
     return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-
-
-def may_pack(x: Any) -> bool:
-    """Whether leaves can be joined, which would undo any sharding that they have."""
-    return sum(leaf.size for leaf in jax.tree.leaves(x)) <= FEW or possible_shards(x) == 1
 
 
 def matching(tree: Any, x: Any, what: str) -> Any:

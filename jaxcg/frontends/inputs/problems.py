@@ -19,9 +19,9 @@ from jaxcg.frontends.inputs.functions import explained
 from jaxcg.frontends.inputs.parameters import matching
 from jaxcg.jax_support import cost
 from jaxcg.jax_support.closure_conversion import Traced, has_tracers, is_staging, trace
-from jaxcg.jax_support.sharding import is_split
+from jaxcg.jax_support.sharding import is_split, possible_shards
 from jaxcg.numerics import vectors
-from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.layout import FEW, Layout
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.plain import Plain
@@ -56,7 +56,6 @@ def as_problem(
     x: Any,
     args: Any,
     options: Options,
-    pack: bool,
     resume: Result | None = None,
 ) -> Problem:
     """Check everything, and trace the user's functions at `x`, which may be only its types."""
@@ -64,11 +63,10 @@ def as_problem(
     limits = as_limits(tolerance(method, options.tol), options.maxiter, options.maxfev, resume)
     limits = limits._replace(ftol=as_ftol(options.ftol))
     earlier = None if resume is None else resume.state
-    if earlier is not None:
-        saved.check_version(earlier)
-        if saved.block_count(earlier) != len(Layout.of(x, pack).groups):
-            pack = not pack
-    layout = Layout.of(x, pack)
+    may_be_full = method is None and options.preconditioner is None
+    layout = _layout(x, may_be_full, earlier)
+    if layout.size > FEW and tolerance(method, options.tol) is not None:
+        limits = limits._replace(to_rounding=None, checks_stalls=False)
     args = args if isinstance(args, tuple) else (args,)
     # A path that bends at bounds, or is rounded to 16 bits, is not a line.
     may_split = options.bounds is None and not layout.is_narrow
@@ -76,7 +74,7 @@ def as_problem(
     operations = None
     if method is None:
         operations = cost.operations(prepared.traced.program.equations)
-        memory = auto.memory_for(layout, pack and options.preconditioner is None, operations)
+        memory = auto.memory_for(layout, may_be_full, operations)
         method = auto.with_memory(memory if earlier is None else saved.memory_of(earlier))
     geometry = as_geometry(options.bounds, x, Space(layout, prepared.value.dtype))
     given: choice.Given
@@ -96,8 +94,21 @@ def as_problem(
         history_room=_history_room(options),
         keeps_iterates=options.history == "iterates",
         observer=None,
-        operations=operations if given is None and (pack or not is_split(x)) else None,
+        operations=operations
+        if given is None and (layout.size <= FEW or not is_split(x))
+        else None,
     )
+
+
+def _layout(x: Any, may_be_full: bool, earlier: dict[str, Array] | None) -> Layout:
+    """Joining leaves undoes their sharding, which only a small full matrix is worth."""
+    joined, apart = Layout.of(x, pack=True), Layout.of(x, pack=False)
+    wanted = possible_shards(x) == 1 or (may_be_full and joined.size <= FEW)
+    layout, other = (joined, apart) if wanted else (apart, joined)
+    if earlier is None:
+        return layout
+    saved.check_version(earlier)
+    return layout if saved.block_count(earlier) == len(layout.groups) else other
 
 
 def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None) -> Limits:
