@@ -1,19 +1,31 @@
 # Each target sets up what it needs in $(VENV). Only Python 3.11 or later is required.
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-devices test-newest lint docs example-pages
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/salt_and_pepper.py
 	$(BIN)/python examples/digits_softmax.py
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow and not devices"
 
 test-slow: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+# The sharded tests, and the solver's quick ones again beside three idle devices.
+test-devices: $(VENV)/installed-test
+	JAX_NUM_CPU_DEVICES=4 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" \
+		tests/termination tests/checkpoint tests/drivers/test_multistart.py \
+		tests/jax_support/test_sharding.py tests/jax_support/test_idle_devices.py \
+		tests/frontends/test_sharded_derivatives.py
+
+# Every test on the newest JAX and optax, which need a newer Python than the oldest that we support.
+test-newest:
+	$(MAKE) test test-slow test-devices PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -23,6 +35,9 @@ lint: $(VENV)/installed-dev
 
 docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
+
+example-pages: $(VENV)/installed-examples
+	$(BIN)/python tools/example_pages.py
 
 # uv installs in seconds what takes pip minutes.
 $(BIN)/uv:

@@ -73,11 +73,14 @@ def verdict(record: Record) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options = cli.suite_parser(__doc__).parse_args(arguments)
+    parser = cli.suite_parser(__doc__)
+    cli.add_simulation(parser)
+    options = parser.parse_args(arguments)
     with jax.enable_x64(False):
         cases = cli.select(cutest.cases(), options)
     cases = [case.varied(replace, tol=None) for case in cases]
-    benchmark = runner.Benchmark("cutest-float32", cases, SOLVERS, judge_in_float64, x64=False)
+    name, cases = cli.simulated("cutest-float32", cases, options)
+    benchmark = runner.Benchmark(name, cases, SOLVERS, judge_in_float64, x64=False)
     records = runner.run(benchmark, options)
 
     rows = []

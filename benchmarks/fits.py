@@ -60,14 +60,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = cli.suite_parser(__doc__)
     parser.add_argument("--seed", type=int, default=0, help="draw another set of fits")
     parser.add_argument("--precisions", nargs="+", choices=PRECISIONS, default=PRECISIONS)
+    cli.add_simulation(parser)
     options = parser.parse_args(arguments)
     if options.seed < 0:
         parser.error("--seed must not be negative")
-    name = f"fits-seed-{options.seed}" if options.seed else "fits"
+    suite = f"fits-seed-{options.seed}" if options.seed else "fits"
 
     tallies, limits = {}, []
     for precision in options.precisions:
         cases = cli.select(fits.cases(precision, options.seed), options)
+        name, cases = cli.simulated(suite, cases, options)
         x64 = precision == "float64"
         benchmark = runner.Benchmark(f"{name}-{precision}", cases, SOLVERS, judge_error, x64)
         records = runner.run(benchmark, options)

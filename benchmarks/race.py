@@ -71,7 +71,7 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
     speed_ups = [
         [
             SOLVERS[name].label,
-            *(_verdict(runs, name) for runs in race.values()),
+            *(verdict(runs, name) for runs in race.values()),
             ratio(mean) if (mean := mean_speed_up(race, name)) else "",
         ]
         for name in names
@@ -116,7 +116,7 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
 def _stepped_section(race: Race, names: Sequence[str]) -> list[str]:
     jobs = [job for job, runs in race.items() if STEP_BASELINE in runs]
     rows = [
-        [SOLVERS[name].label, *(_verdict(race[job], name) for job in jobs)]
+        [SOLVERS[name].label, *(verdict(race[job], name) for job in jobs)]
         for name in names
         if name in _STEPPED
     ]
@@ -126,7 +126,7 @@ def _stepped_section(race: Race, names: Sequence[str]) -> list[str]:
     return [heading, table(["solver", *jobs], rows)] if jobs else []
 
 
-def _verdict(runs: Runs, name: str) -> str:
+def verdict(runs: Runs, name: str) -> str:
     if name not in runs:
         return ""
     run = runs[name]
@@ -167,7 +167,7 @@ def _draw_job(axes: Axes, runs: Runs, rivals: Sequence[str]) -> None:
         # The figure goes on the empty side of the line.
         side = -1 if times and times > 1 else 1
         axes.annotate(
-            _verdict(runs, name),
+            verdict(runs, name),
             (1, row),
             (3 * side, 0),
             textcoords="offset points",

@@ -17,6 +17,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("devices") and jax.device_count() != 4:
+        pytest.skip("needs four devices: run make test-devices")
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

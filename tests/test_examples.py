@@ -16,7 +16,15 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import train_test_split
 
-from examples import deblurring, digits_softmax, tumour_risk, tune_penalty, two_processes
+from examples import (
+    deblurring,
+    digits_softmax,
+    physics_network,
+    smooth_trend,
+    tumour_risk,
+    tune_penalty,
+    two_processes,
+)
 
 # Users run the examples with JAX's default precision.
 pytestmark = pytest.mark.usefixtures("float32")
@@ -121,6 +129,20 @@ def test_two_processes(answer):
     np.testing.assert_allclose(first, alone, atol=1e-5)
     peer = logistic_fit(*two_processes.load(), two_processes.PENALTY, fit_intercept=False)
     np.testing.assert_allclose(first, peer.coef_[0], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_smooth_trend(answer):
+    assert answer.success
+    pull = np.diff(np.pad(np.diff(answer.x, 2), 2), 2)
+    gradient = np.exp(answer.x) - smooth_trend.COUNTS + 2 * smooth_trend.PENALTY * pull
+    assert np.max(np.abs(gradient)) < 1.1e-5
+
+
+@pytest.mark.slow
+def test_physics_network(answer):
+    x, y = np.moveaxis(physics_network.GRID, -1, 0)
+    np.testing.assert_allclose(answer, np.sin(np.pi * x) * np.sin(2 * np.pi * y), atol=1e-4)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks.suites import Case
+from benchmarks.suites import Case, accelerator
 
 RESULTS = Path(__file__).parents[1] / "results"
 TIME_LIMIT = 120.0
@@ -40,6 +40,22 @@ def add_resuming(parser: argparse.ArgumentParser) -> None:
     add("--solvers", nargs="+", metavar="NAME", help="run only these solvers")
     add("--redo", nargs="+", default=[], metavar="NAME", help="run these solvers afresh")
     add("--report-only", action="store_true", help="run nothing, and report the saved results")
+
+
+def add_simulation(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--simulate",
+        choices=accelerator.CONDITIONS,
+        help="give the objective an accelerator's products, unordered sums or flushing to zero",
+    )
+
+
+def simulated(name: str, cases: list[Case], options: argparse.Namespace) -> tuple[str, list[Case]]:
+    """A suite's name and cases under the condition that ``--simulate`` names."""
+    if (condition := options.simulate) is None:
+        return name, cases
+    varied = [case.varied(accelerator.simulated, condition=condition) for case in cases]
+    return f"{name}-{condition}", varied
 
 
 def solvers_to_run(known: Iterable[str], options: argparse.Namespace) -> list[str]:

@@ -12,7 +12,7 @@ from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.zoom import Search, Verdict
 from jaxcg.numerics.scalars import choose, count, first_match, where
 from jaxcg.numerics.space import Space
-from jaxcg.termination import check
+from jaxcg.termination import check, noise
 from jaxcg.termination.gradient_norm import GradientNorm
 from jaxcg.termination.progress import (
     CHECK,
@@ -177,15 +177,10 @@ class Termination:
             otherwise=Status.RUNNING.value,
         )
         phase = first_match((onward, REFRESH), (ending == check.UNFINISHED, PROBE), otherwise=CHECK)
-        # Derived: a sum of a million terms is rounded by about a thousand units in its last place.
-        rounding = jnp.maximum(
-            space.value_eps * (jnp.abs(at.value) + jnp.abs(progress.start_value)),
-            reply.check.noise.rounding,
-        )
         noisy = (
             minimum
             & self.to_rounding
-            & (reply.check.noise.value > 1e3 * rounding + 1 / space.eps / space.huge)
+            & noise.exceeds_rounding(space, reply.check.noise, at, progress)
         )
         fresh = self.init(at)._replace(start_value=progress.start_value, start_x=progress.start_x)
         fresh = fresh._replace(peak=progress.peak, marks=progress.marks)

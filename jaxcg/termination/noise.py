@@ -94,5 +94,12 @@ def is_rounding(
     return overall, ~vectors.any_set(excess)
 
 
+def exceeds_rounding(space: Space, noise: Noise, at: Point, progress: Progress) -> Array:
+    """Whether the noise is more than the rounding of x and of a long sum could explain."""
+    # Tuned on the ordinary fits. Terms as large as the first value may cancel in the last.
+    of_sums = 30 * _last_place(space, at) + 4 * space.value_eps * jnp.abs(progress.start_value)
+    return noise.value > of_sums + 1e3 * noise.rounding
+
+
 def _last_place(space: Space, at: Point) -> Array:
     return jnp.maximum(space.value_eps * jnp.abs(at.value), 1 / (space.eps * space.huge))

@@ -164,7 +164,8 @@ def judge(
     )
     shorter = jnp.maximum(clip(root(divide(aim, size)), 1 / _STRIDE, 1 / 3), root(old.short))
     factor = first_match((turn, 1.0), (too_long, shorter), otherwise=longer)
-    short = where(too_long, old.short, count(factor > 1).astype(factor.dtype)) / factor
+    was_short = (factor > 1) & (probe.shared <= jnp.maximum(probe.bend, aim / _WINDOW))
+    short = where(too_long, old.short, was_short.astype(factor.dtype)) / factor
     new = Sizing(
         trials=where(turn, 0, trials),
         short=first_match(

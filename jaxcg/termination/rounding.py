@@ -38,7 +38,7 @@ class RoundingLimit(Test):
             quiet &= is_small(space, progress, at)
         due = quiet & (at.gradient_size <= progress.check_below)
         due |= outcome.moved & is_crawling(space, outcome.nit)
-        due |= outcome.adopted & (at.gradient_size == 0)
+        due |= outcome.adopted & (at.gradient_size == 0) & (progress.check_below > 0)
         # A first trial whose gradient dwarfs that at the start: the start may be the answer.
         due |= (
             outcome.opening

@@ -1,9 +1,5 @@
 """Derivatives of the solution."""
 
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -207,17 +203,3 @@ def test_the_derivative_asks_for_full_precision_and_the_solve_does_not(size):
         return sum("HIGHEST" not in line for line in products(function, 1.0))
 
     assert inexact(jax.value_and_grad(total)) == inexact(total) > 0
-
-
-@pytest.mark.slow
-def test_sharding():
-    """JAX fixes the number of devices when it starts, so these tests need their own process."""
-    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
-    path = os.path.join(os.path.dirname(__file__), "on_four_devices.py")
-    run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", path],
-        env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0, run.stdout

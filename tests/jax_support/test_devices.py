@@ -1,16 +1,15 @@
-"""Programs for GPU and TPU, which are lowered here and not run, and sharding on host devices."""
+"""Programs for GPU and TPU, which are lowered here and not run."""
 
-import os
 import re
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.ad_checkpoint import checkpoint_name
 
 import jaxcg
+from benchmarks.harness import programs
 
 
 def bowl(x, weight=1.0):
@@ -43,31 +42,34 @@ FRONT_ENDS = {
     "composite": lambda x: jaxcg.minimize(jaxcg.Composite(jnp.flip, lambda z, x: bowl(z)), x),
     "derivative": lambda x: jax.grad(lambda w: jaxcg.minimize(bowl, x, w).x.sum())(x),
     "multistart": lambda x: jaxcg.multistart(bowl, x.reshape(10, -1), batch_size=4),
+    "hessian": lambda x: jaxcg.minimize(bowl, x, method="ccomb", preconditioner="hessian", tol=0.1),
+    "broyden": lambda x: jaxcg.minimize(bowl, x, method="bfgs", tol=0.1, ftol=1e-6),
+    "interpolated": lambda x: jaxcg.minimize(bowl, x, method="hhsfr", tol=0.1),
+    "standard_errors": lambda x: jaxcg.standard_errors(bowl, x[:5]),
     "nonlinear_cg": optax_update(jaxcg.nonlinear_cg),
     "scale_by_cg": optax_update(jaxcg.scale_by_cg),
 }
 
 
-@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", FRONT_ENDS)
-def test_lowers_with_no_callback_no_float64_and_exact_products(name):
+@pytest.mark.slow
+def test_the_program_holds_nothing_that_a_back_end_lacks(name, dtype):
+    """x64 is on, and must not show in a float32 program."""
     exported = jax.export.export(jax.jit(FRONT_ENDS[name]), platforms=["cuda", "tpu"])
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        program = exported(np.zeros(1000, np.float32)).mlir_module()
+        program = exported(np.zeros(1000, dtype)).mlir_module()
     program = re.sub(r"#loc.*", "", program)
-    assert not re.search(r"callback|infeed|outfeed|[<x]f64|stablehlo\.(send|recv)", program)
+    assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", program)
+    # A TPU has no bitcast of 64 bits, and no LU or general eigenvalues in float64.
+    assert not re.search(r"bitcast_convert.*[fi]64|LuDecomposition|geev", program)
+    assert dtype == np.float64 or not re.search(r"[<x]f64", program)
     assert all("HIGHEST" in line for line in program.splitlines() if "dot_general %" in line)
 
 
-@pytest.mark.slow
-def test_sharding():
-    """JAX fixes the number of devices when it starts, so these tests need their own process."""
-    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
-    path = os.path.join(os.path.dirname(__file__), "on_four_devices.py")
-    run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", path],
-        env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0, run.stdout
+@pytest.mark.parametrize("method", ["auto", "hhsfr"])
+def test_a_trial_reads_one_predicate_on_a_gpu(method):
+    def solve(x):
+        return jaxcg.minimize(lambda x: bowl(checkpoint_name(x, "objective")), x, method=method)
+
+    assert programs.predicates(jax.make_jaxpr(solve)(np.zeros(5)).jaxpr, "cuda")[-1] == 1

@@ -1,4 +1,4 @@
-"""Second derivatives of sharded problems. `test_implicit.py` runs this with four host devices."""
+"""Second derivatives of sharded problems, on four host devices."""
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.jax_support.on_four_devices import is_split, split  # noqa: F401
+from tests.jax_support.test_sharding import is_split, split  # noqa: F401
 
 # ruff: noqa: F811
 
 # Explicit axes are the strict kind: every operation must say how its result is sharded.
-pytestmark = pytest.mark.parametrize("split", [jax.sharding.AxisType.Explicit], indirect=True)
+pytestmark = [
+    pytest.mark.devices,
+    pytest.mark.parametrize("split", [jax.sharding.AxisType.Explicit], indirect=True),
+]
 
 
 def bowl(x, target):

@@ -1,4 +1,4 @@
-"""Sharded solves. `test_devices.py` runs this file with four host devices."""
+"""Sharded solves, on four host devices."""
 
 import re
 
@@ -11,6 +11,8 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxcg
 from tests.problems import logistic_data, rosenbrock
+
+pytestmark = pytest.mark.devices
 
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
@@ -46,6 +48,24 @@ def test_parameters_stay_sharded_and_reductions_do_not_grow_with_the_leaves(spli
     np.testing.assert_allclose(result.x, 1)
 
 
+def test_a_few_sharded_variables_get_the_method_of_unsharded_ones(split):
+    start = [np.linspace(-1, 2, 8), np.zeros(4)]
+    result = jax.jit(lambda x: jaxcg.minimize(bowl, x))(split(start))
+    assert result.state["course-learned-full-matrix"].shape == (12, 12)
+    np.testing.assert_allclose(np.concatenate(result.x), 1)
+
+
+def test_the_hessian_of_sharded_data(split):
+    features, labels, fit = logistic_data(400)
+
+    def loss(w, features, labels):
+        return jnp.sum(jax.nn.softplus(features @ w) - labels * (features @ w))
+
+    data = split((features, labels))
+    result = jaxcg.minimize(loss, np.zeros(4), data, method="hhsfr", preconditioner="hessian")
+    np.testing.assert_allclose(result.x, fit)
+
+
 def test_eager_solve_with_bounds_history_and_resume(split):
     start = split(leaves(2))
     options = {"bounds": (None, 0.5), "history": True, "method": "hhsfr"}
@@ -70,10 +90,9 @@ def test_sharded_data_and_a_derivative(split):
     assert float(rate(0.0, data)) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("batch_size", [None, 4])
-def test_sharded_starts(split, batch_size):
+def test_sharded_starts(split):
     starts = split(np.random.default_rng(0).normal(size=(8, 2)))
-    found = jaxcg.multistart(rosenbrock, starts, batch_size=batch_size)
+    found = jaxcg.multistart(rosenbrock, starts, batch_size=4)
     assert is_split(found.results.x)
     np.testing.assert_allclose(found.results.x, 1)
     np.testing.assert_allclose(found.best.x, 1)

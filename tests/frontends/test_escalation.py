@@ -1,0 +1,47 @@
+"""The eager default takes a stronger preconditioner when a solve proves slow."""
+
+import chex
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import jaxcg
+
+SIZE = 3000
+SIGNAL = np.sin(np.linspace(0, 9, SIZE)) + np.random.default_rng(0).normal(size=SIZE)
+
+
+def smoothing(x, penalty):
+    return jnp.sum((x - SIGNAL) ** 2) + penalty * jnp.sum(jnp.diff(x, 2) ** 2)
+
+
+def solve(penalty, **options):
+    return jaxcg.minimize(smoothing, np.zeros(SIZE), np.float64(penalty), tol=1e-5, **options)
+
+
+@pytest.mark.slow
+def test_only_a_slow_solve_pays_for_the_hessian_and_its_state_keeps_its_shapes(compilations):
+    template = solve(1, maxiter=0)
+    solve(1, maxiter=1)
+    compilations.clear()
+    easy = solve(100)
+    assert easy.nit > 100
+    assert (easy.success, easy.preconditioner, compilations) == (True, None, [])
+
+    stiff = solve(1e8)
+    assert (stiff.success, stiff.preconditioner) == (True, "band")
+    assert "band factor" in stiff.message
+    second = sparse.diags([1.0, -2, 1], [0, 1, 2], (SIZE - 2, SIZE))
+    exact = spsolve((sparse.eye(SIZE) + 1e8 * second.T @ second).tocsc(), SIGNAL)
+    np.testing.assert_allclose(stiff.x, exact, atol=1e-5)
+    chex.assert_trees_all_equal_shapes_and_dtypes(stiff, template)
+
+    changed = solve(2e8, resume=stiff)
+    assert changed.success
+    assert changed.nit < stiff.nit + 20
+
+
+def test_running_out_of_iterations_names_the_remedy():
+    assert 'preconditioner="hessian"' in solve(1e8, maxiter=3).message

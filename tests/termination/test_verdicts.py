@@ -1,0 +1,184 @@
+"""The check before a verdict: one test for each kind of solve that gradients alone misjudge."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.scipy.special import xlogy
+
+import jaxcg
+from benchmarks.suites.accelerator import CONDITIONS, under
+from jaxcg import Status
+from tests.problems import logistic_data, rosenbrock
+
+pytestmark = pytest.mark.usefixtures("float32")
+each_method = pytest.mark.parametrize(
+    "method", ["auto", pytest.param("hhsfr", marks=pytest.mark.slow)]
+)
+
+HEIGHTS = np.array([0.1, 0.9, 2.1, 2.9, 4.0])
+
+
+def line(p, t, y):
+    return jnp.sum((p[0] + p[1] * t - y) ** 2)
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("dtype", "first", "spacing"),
+    [(np.float32, 2020, 1), (np.float32, 1e4, 1), (np.float64, 1.7e9, 21600)],
+    ids=["years", "offset", "unix-time"],
+)
+def test_a_line_in_raw_units(method, dtype, first, spacing):
+    data = dtype(first + spacing * np.arange(5)), dtype(HEIGHTS)
+    with jax.enable_x64(dtype == np.float64):
+        for start in (np.zeros(2, dtype), np.ones(2, dtype)):
+            result = jaxcg.minimize(line, start, data, method=method)
+            assert result.success
+            # The normal equations give this slope, with a standard error of 0.035.
+            assert float(result.x[1]) * spacing == pytest.approx(0.98, abs=0.0035)
+
+
+@pytest.mark.slow
+def test_each_lane_is_checked_with_bounds_and_after_a_stall():
+    data = np.float32(2020 + np.arange(5)), np.float32(HEIGHTS)
+    starts = np.float32([[0, 0], [1, 1], [-50, 3], [900, -2]])
+    found = jaxcg.multistart(line, starts, data, bounds=(-1e4, 1e4), tol=1e-12, batch_size=2)
+    np.testing.assert_allclose(found.results.x[:, 1], 0.98, atol=0.0035)
+    assert set(found.results.status.tolist()) <= {Status.PRECISION_LIMIT, Status.CONVERGED}
+
+
+@each_method
+def test_a_normal_sample_of_millions(method):
+    def likelihood(p, y):
+        return len(y) * p[1] + 0.5 * jnp.sum((y - p[0]) ** 2) * jnp.exp(-2 * p[1])
+
+    y = 3e6 * (1 + 0.2 * np.random.default_rng(0).normal(size=200))
+    result = jaxcg.minimize(likelihood, jnp.zeros(2), (jnp.asarray(y),), method=method)
+    assert result.success
+    np.testing.assert_allclose(result.x, [y.mean(), np.log(y.std())], rtol=1e-3)
+
+
+SHAPES = {
+    "saddle": lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2,
+    "maximum": lambda x: (x @ x - 1) ** 2,
+    "turned saddle": lambda x: 1 + x[0] * x[1] + (x @ x) ** 2 / 16,
+    "tail": lambda x: jax.nn.softplus(-x[0] - x[1]) + jax.nn.softplus(-x[0] + x[1] / 2) + 1,
+    "slope": lambda x: x[0] + x[1] ** 2,
+    "kink": lambda x: jnp.abs(x[0] - 300) + (x[1] - x[0]) ** 2 - 50,
+}
+
+
+def shape(x, which):
+    return jax.lax.switch(which, list(SHAPES.values()), x)
+
+
+@each_method
+def test_stationary_starts_tails_and_slopes(method):
+    def solved(name):
+        which = np.int32(list(SHAPES).index(name))
+        return jaxcg.minimize(shape, jnp.zeros(2), (which,), method=method)
+
+    for name in ("saddle", "maximum", "turned saddle"):
+        result = solved(name)
+        assert result.success, name
+        assert float(result.fun) == pytest.approx(0, abs=1e-6), name
+    assert solved("tail").status == Status.NO_MINIMUM
+    assert "run away" in solved("tail").message
+    assert solved("slope").status == Status.UNBOUNDED
+    assert solved("kink").status != Status.UNBOUNDED
+
+
+def test_separable_data_run_away_through_finite_points():
+    features = np.c_[np.ones(200), np.random.default_rng(0).normal(size=(200, 2))]
+    signs, points = np.sign(features[:, 1] + 0.3 * features[:, 2]), []
+
+    def loss(w):
+        jax.debug.callback(points.append, w)
+        return jax.nn.softplus(-signs * (features @ w)).sum()
+
+    assert jaxcg.minimize(loss, jnp.zeros(3)).status == Status.NO_MINIMUM
+    jax.effects_barrier()
+    assert np.isfinite(points).all()
+
+
+@pytest.mark.slow
+def test_an_infinite_slope_at_a_bound():
+    costs = np.linspace(0, 20, 6)
+    for start in (1 / 6, 0.0):
+        result = jaxcg.minimize(
+            lambda x: jnp.sum(xlogy(x, x) + costs * x), np.full(6, start), bounds=(0, 1)
+        )
+        assert result.success
+        assert float(result.fun) == pytest.approx(-np.exp(-1 - costs).sum(), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_value_that_is_mostly_rounding_is_not_believed():
+    generator = np.random.default_rng(0)
+    t = np.sort(generator.uniform(0, 6, 80))
+    y = 10 * np.sin(t) + 0.1 * generator.normal(size=80)
+
+    def evidence(p, xp=jnp):
+        kernel = xp.exp(2 * p[0] - 0.5 * (t[:, None] - t) ** 2 / xp.exp(2 * p[1]))
+        lower = xp.linalg.cholesky(kernel + (xp.exp(2 * p[2]) + 1e-6) * xp.eye(80))
+        return 0.5 * xp.sum(xp.linalg.solve(lower, y) ** 2) + xp.log(xp.diag(lower)).sum()
+
+    lowest = scipy.optimize.minimize(evidence, [2, 1, -2], (np,), "Nelder-Mead").fun
+    result = jaxcg.minimize(evidence, jnp.zeros(3), method="hhsfr")
+    assert evidence(np.float64(result.x), np) < lowest + 1
+
+
+@pytest.mark.slow
+def test_a_stiff_beam_is_no_success_short_of_its_minimum():
+    h = 1 / 201
+    second = np.diff(np.eye(202)[:, 1:-1], 2, axis=0) / h**2
+    lowest = -h * 50 * np.linalg.solve(second.T @ second, np.full(200, 100.0)).sum()
+
+    def energy(u):
+        return h * (0.5 * jnp.sum((jnp.diff(jnp.pad(u, 1), 2) / h**2) ** 2) - 100 * jnp.sum(u))
+
+    start = 0.3 * jnp.sin(jnp.pi * h * jnp.arange(1, 201))
+    result = jax.jit(lambda u: jaxcg.minimize(energy, u))(start)
+    assert not result.success or result.fun < 0.998 * lowest
+
+
+@pytest.mark.parametrize(
+    "condition", [pytest.param(c, marks=[pytest.mark.slow] * (c != "tf32")) for c in CONDITIONS]
+)
+def test_an_accelerators_arithmetic_ends_at_its_noise(condition):
+    features, labels, fit = logistic_data(2000, 20)
+
+    def likelihood(w, xp=jnp):
+        scores = features @ w
+        return xp.sum(xp.logaddexp(0, scores) - labels * scores)
+
+    result = jaxcg.minimize(under(condition, likelihood), jnp.zeros(20))
+    assert result.success
+    # A likelihood that is half a unit from its best is one standard error from it.
+    assert likelihood(np.float64(result.x), np) < likelihood(fit, np) + 0.1
+    if condition == "bfloat16":
+        assert "jax.default_matmul_precision" in result.message
+
+
+def test_ftol_ends_a_solve_early_and_says_so():
+    def raised(x):
+        return 1e3 + rosenbrock(x)
+
+    early, late = (jaxcg.minimize(raised, jnp.zeros(8), ftol=ftol) for ftol in (1e-2, 0.0))
+    assert early.success
+    assert "ftol" in early.message
+    assert early.nit < late.nit
+    assert "ftol" not in late.message
+    np.testing.assert_allclose(late.x, 1, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_large_solve_that_stalls_short_of_tol_is_checked_too():
+    def offset(x):
+        return line(x[:2], np.float32(1e4 + np.arange(5)), HEIGHTS) + jnp.sum((x[2:] - 1) ** 2)
+
+    result = jaxcg.minimize(offset, jnp.zeros(70), method="hhsfr", tol=1e-9)
+    assert result.status == Status.PRECISION_LIMIT
+    assert float(result.fun) == pytest.approx(0.036, abs=2e-3)
