@@ -90,7 +90,8 @@ class Escalation:
         self._last = now
         if last is None or now.gradient == 0:
             return 0
-        goal = max(float(termination.tests[0].tol), solver.space.eps * float(progress.peak))
+        tol = float(termination.tests[0].tol)
+        goal = tol if tol > 0 else solver.space.eps * float(progress.peak)
         rate = math.log(max(last.gradient / now.gradient, 1 + 1e-9)) / (now.nit - last.nit)
         budget = min(int(termination.maxiter) - now.nit, int(termination.maxfev) - int(state.nfev))
         return min(math.log(max(now.gradient / goal, 1)) / rate, budget)

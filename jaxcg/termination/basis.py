@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.numerics import stacks, vectors
-from jaxcg.numerics.layout import FEW
 from jaxcg.numerics.scalars import choose, count, divide, first_match, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
@@ -19,6 +18,7 @@ from jaxcg.termination.candidates import KRYLOV, NONE, NUDGE, RADIAL, RANDOM
 # The first is tuned on regressions. The second is the size at which "auto" begins to save memory:
 # beyond it no step is stored, and each direction is judged alone.
 SUBSPACE, _MOST_STORED = 8, 2**15
+_MOST_COMPLETE = 256  # Chosen for memory: a basis of this size takes half a MiB in float64.
 _HANDFUL = 16  # Tuned on logistic regressions: up to here, a check costs no more than a solve.
 
 
@@ -51,7 +51,7 @@ def has_few(space: Space) -> bool:
 
 
 def is_complete(space: Space) -> bool:
-    return space.layout.real_size <= FEW
+    return space.layout.real_size <= _MOST_COMPLETE
 
 
 def empty(space: Space, x: Vector) -> Basis:

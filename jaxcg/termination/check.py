@@ -102,7 +102,7 @@ class _Reading(NamedTuple):
 
 def idle(space: Space, x: Vector) -> Check:
     zero, no = space.scalar(0), jnp.asarray(False)
-    parts = noise.Noise(zero, zero), basis.empty(space, x), newton.begin(zero, ~no)
+    parts = noise.Noise(zero, zero, zero), basis.empty(space, x), newton.begin(zero, ~no)
     return Check(count(IDLE), *parts, no, no, count(0))
 
 
@@ -113,13 +113,14 @@ def advance(old: Check, told: Question) -> Reply:
     probe, stalled = read.probe, progress.stall != Status.RUNNING.value
 
     # 1. The nudge gives the noise. In a large problem it shows if the method still has work to do.
-    heard = choose(nudging, noise.measured(space, at, probe, old.noise.value), old.noise)
+    heard = choose(nudging, noise.measured(space, at, probe, read.y, old.noise.value), old.noise)
     levels = noise.levels(space, heard, at, progress)
     overall, entrywise = noise.is_rounding(space, progress, at, read.free, read.g, read.y)
     insisted = old.thorough | stalled | is_crawling(space, told.nit) | basis.has_few(space)
     premature = nudging & ~overall & ~insisted
     in_doubt = ~entrywise | (levels.fall == 0) | old.thorough | basis.has_few(space)
-    thorough = where(nudging, in_doubt, old.thorough)
+    soft = probing & probe.finite & noise.may_hide_a_valley(space, heard, probe, read.s)
+    thorough = where(nudging, in_doubt, old.thorough | soft)
     decisive = where(nudging, overall | stalled | complete, old.decisive)
     share = 0 if complete else told.nfev // _EVALUATIONS_PER_DIRECTION
     budget = where(thorough, space.layout.real_size if complete else basis.SUBSPACE, share)

@@ -17,10 +17,15 @@ from jaxcg.termination.progress import FLAT_SEARCHES, Progress
 
 
 class Noise(NamedTuple):
-    """The noise of the value, and the part of it that comes of rounding x."""
+    """The noise of the value, and the part of it that comes of rounding x.
+
+    Attributes:
+        stiffness: y·y / s·y for the nudge, which is near the Hessian's largest eigenvalue.
+    """
 
     value: Array
     rounding: Array
+    stiffness: Array
 
 
 class Levels(NamedTuple):
@@ -45,13 +50,21 @@ class Levels(NamedTuple):
         return self.noise * root(divide(self.target, self.noise))
 
 
-def measured(space: Space, at: Point, nudge: Probe, known: Array) -> Noise:
+def measured(space: Space, at: Point, nudge: Probe, y: Vector, known: Array) -> Noise:
     """`known` is any noise that longer steps have shown."""
     rounding = jnp.abs(nudge.bend) / NUDGE_ULPS**2
     value = jnp.maximum(
         jnp.maximum(_last_place(space, at), known), jnp.maximum(rounding, nudge.noise)
     )
-    return Noise(value, rounding)
+    return Noise(value, rounding, divide(space.dot(y, y), jnp.abs(nudge.bend)))
+
+
+def may_hide_a_valley(space: Space, noise: Noise, probe: Probe, s: Vector) -> Array:
+    """Whether the step s is so much softer than the nudge that rounding could mask a gradient.
+
+    That takes a condition of 1/eps. The ratio only bounds it from below, so its root is the limit.
+    """
+    return noise.stiffness * space.eps**0.5 * space.dot(s, s) > jnp.abs(probe.bend)
 
 
 def levels(space: Space, noise: Noise, at: Point, progress: Progress) -> Levels:

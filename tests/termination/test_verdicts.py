@@ -182,3 +182,24 @@ def test_a_large_solve_that_stalls_short_of_tol_is_checked_too():
     result = jaxcg.minimize(offset, jnp.zeros(70), method="hhsfr", tol=1e-9)
     assert result.status == Status.PRECISION_LIMIT
     assert float(result.fun) == pytest.approx(0.036, abs=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "hhsfr"])
+def test_a_wide_table_with_one_raw_column_is_fitted_to_a_fraction_of_a_standard_error(method):
+    def squares(w, table, heights):
+        return jnp.sum((table @ w - heights) ** 2) / 2
+
+    generator = np.random.default_rng(0)
+    for mean, spread in (2020, 2), (1e4, 1.5), (1.7e9, 1e7):
+        table = generator.normal(size=(400, 100))
+        table[:, 0] = 1
+        heights = np.float32(table @ generator.normal(size=100) + generator.normal(size=400))
+        table[:, 1] = mean + spread * table[:, 1]
+        table = np.float32(table)
+        result = jaxcg.minimize(squares, jnp.zeros(100), (table, heights), method=method)
+        scaled = table / np.linalg.norm(np.float64(table), axis=0)
+        least = np.linalg.lstsq(scaled, np.float64(heights))[1][0] / 2
+        reached = np.sum((np.float64(table) @ np.float64(result.x) - heights) ** 2) / 2
+        assert result.success
+        assert reached - least < 0.05
