@@ -5,10 +5,15 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.snippets:
+      check_paths: true
   - pymdownx.superfences
   - tables
   - toc:
       permalink: true
+hooks: [tools/mathml.py]
 plugins:
   - search
   - mkdocstrings:
@@ -33,6 +38,17 @@ nav:
       - scale.md
       - migrating.md
       - troubleshooting.md
+  - Examples:
+      - examples/tumour_risk.md
+      - examples/digits_softmax.md
+      - examples/smooth_trend.md
+      - examples/salt_and_pepper.md
+      - examples/deblurring.md
+      - examples/lennard_jones.md
+      - examples/digits_network.md
+      - examples/physics_network.md
+      - examples/tune_penalty.md
+      - examples/two_processes.md
   - Look up:
       - reference.md
       - stopping.md

@@ -30,6 +30,12 @@ def history(
 ) -> Axes:
     """Draw the course of one or more solves that were run with ``history=True``.
 
+    Examples:
+        >>> import jaxcg
+        >>> result = jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, maxiter=9, history=True)
+        >>> jaxcg.plot.history({"auto": result}).get_legend_handles_labels()[1]
+        ['auto']
+
     Args:
         results: A `Result` or its ``history``, a list of them, or a dict from label to one. The
             lanes of a vmapped result share a colour and a label.
@@ -69,6 +75,12 @@ def profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
     A solver's curve at t is the share of all the problems that it solves within t times the
     lowest cost of any solver. Its left end is how often it is the best, and its right end is how
     many it solves.
+
+    Examples:
+        >>> import jaxcg
+        >>> axes = jaxcg.plot.profile({"one": [10, 40], "other": [20, float("inf")]})
+        >>> [float(line.get_ydata()[-1]) for line in axes.lines]
+        [1.0, 0.5]
 
     Args:
         costs: For each solver, a positive cost for each problem, in the same order. Infinity or

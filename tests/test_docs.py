@@ -1,6 +1,8 @@
 """The code in the README, the manual and the docstrings runs."""
 
 import doctest
+import inspect
+import operator
 import re
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxcg
+from benchmarks.harness import headlines
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -28,14 +31,32 @@ def test_page(name):
     plt.close("all")
 
 
+def docstring(name):
+    if name == "METHODS":  # Python keeps no docstring for a constant.
+        return inspect.getsource(jaxcg.solver.method).partition("METHODS =")[2].split('"""')[1]
+    return operator.attrgetter(name)(jaxcg).__doc__
+
+
 @pytest.mark.parametrize(
-    "name",
-    ["covariance", "minimize", "multistart", "nonlinear_cg", "scipy_method", "standard_errors"],
+    "name", sorted({*jaxcg.__all__, "plot.history", "plot.profile"} - {"plot"})
 )
+@pytest.mark.slow
 def test_docstring(name):
-    (test,) = doctest.DocTestFinder().find(getattr(jaxcg, name), globs={})
+    matplotlib.use("agg")
+    test = doctest.DocTestParser().get_doctest(docstring(name), {}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(test)
+    plt.close("all")
     assert attempted > failed == 0
+
+
+def test_the_readme_has_the_figures_of_the_manual():
+    manual = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    assert headlines.summary(manual) in (ROOT / "README.md").read_text(encoding="utf-8")
+
+
+def test_every_example_has_a_page():
+    pages = {page.stem for page in (ROOT / "docs" / "examples").glob("*.md")}
+    assert pages == {script.stem for script in (ROOT / "examples").glob("*.py")}
 
 
 def test_the_manual_covers_every_name_rule_and_status():

@@ -13,6 +13,14 @@ class Products(NamedTuple):
     a ratio of like powers of them. With a preconditioner `P`, a product of two gradients has `P`
     between them. A rule is called only with `g0g0 > 0`, `g0d < 0`, `dy > 0` and `dd > 0`.
 
+    Examples:
+        >>> import jaxcg
+        >>> def fletcher_reeves(p: jaxcg.Products):
+        ...     return p.gg / p.g0g0
+        >>> method = jaxcg.Method(fletcher_reeves)
+        >>> round(float(jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, method=method).x), 3)
+        3.0
+
     Attributes:
         gg: g·g
         gy: g·y

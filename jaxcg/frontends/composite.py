@@ -12,6 +12,13 @@ class Composite:
     Along a line, A(x + a d) = A x + a A d. So an iteration applies `linear` once and its transpose
     once, and searches the line on `loss` alone. It is also an ordinary function.
 
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> matrix = jnp.array([[2.0, 0.0], [1.0, 1.0]])
+        >>> f = jaxcg.Composite(lambda x: matrix @ x, lambda z, x: jnp.sum((z - 4) ** 2))
+        >>> jaxcg.minimize(f, jnp.zeros(2), method="hhsfr").x.round().tolist()
+        [2.0, 2.0]
+
     Attributes:
         linear: A map that is linear in x, plus any constant offset. It returns a pytree of arrays.
         loss: A cheap function of that image and of x.

@@ -82,7 +82,7 @@ def minimize(
             the solve by returning `True` or raising `StopIteration`.
         history: `True` to record a `History`, or `"iterates"` to include every x.
         progress: Whether to draw a tqdm bar.
-        resume: An earlier result to continue from exactly, in place of `x0`.
+        resume: An earlier result to continue from, in place of `x0`.
         frozen: What to hold as it is given: a pytree prefix of `x0` with a boolean for each leaf
             or each entry, or a function `frozen(path, leaf)`. Its gradient is reported as zero.
         ftol: Also succeed once the value has fallen by less than `ftol * abs(value)` over a

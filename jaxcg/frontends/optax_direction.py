@@ -45,6 +45,13 @@ def scale_by_cg(
     Like optax's other `scale_by_*` pieces it keeps the gradient's sign, so follow it with
     `optax.scale(-1)` and a line search. It reads the last step from the change in the parameters.
 
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> link, x, grad = jaxcg.scale_by_cg("hhsfr"), jnp.zeros(2), jnp.array([3.0, -4.0])
+        >>> first, state = link.update(grad, link.init(x), x)
+        >>> (first / jnp.linalg.norm(first) * 5).round().tolist()
+        [3.0, -4.0]
+
     Args:
         method: A name from `METHODS`, or a `Method`, whose line search goes unused.
         preconditioner: As for `minimize`.

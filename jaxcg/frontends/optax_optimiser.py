@@ -62,7 +62,7 @@ def nonlinear_cg(
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradients with a line search, to use as one would `optax.lbfgs`.
 
-    It takes the steps that `minimize` does. It must be the last link of a chain. An update has no
+    An update is one iteration of `minimize`. It must be the last link of a chain. It has no
     derivative, and gives NaN for one: differentiate `minimize` instead.
 
     Examples:

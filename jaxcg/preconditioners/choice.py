@@ -15,7 +15,7 @@ from jaxcg.preconditioners.user import User
 Given = Callable[[Vector, Vector], Vector] | Plan | None
 """The user's function, a plan for factors of the Hessian, or neither."""
 
-# Tuned on CUTEst and the race: up to this size BFGS does as well as Broyden's family.
+# Not tuned: it is the size up to which "auto" stores a full matrix, and was tuned with BFGS.
 _MOST_FOR_BFGS = 64
 
 

@@ -20,6 +20,12 @@ class History:
 
     Past `length`, `fun` and `grad_norm` repeat their last entry and the others are zero.
 
+    Examples:
+        >>> import jaxcg
+        >>> record = jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, maxiter=9, history=True).history
+        >>> record.fun.shape, float(record.fun[0]), round(float(record.fun[-1]), 6)
+        ((10,), 9.0, 0.0)
+
     Attributes:
         fun: The value.
         grad_norm: The largest entry of the (projected) gradient.

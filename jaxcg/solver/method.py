@@ -15,6 +15,11 @@ METHODS: tuple[str, ...] = ("auto", *RULES)
 """The names that `method=` takes, in any letter case. SciPy's `"CG"` stands for `"prp+"`.
 
 It also takes `"bfgs"` and `"lbfgs"`, which are not rules for beta.
+
+Examples:
+    >>> import jaxcg
+    >>> {"auto", "ccomb", "hhsfr", "hlscd"} <= set(jaxcg.METHODS)
+    True
 """
 
 # The spellings of SciPy and `jax.scipy.optimize`.
@@ -41,6 +46,12 @@ _PUBLISHED: dict[str, dict[str, Any]] = {
 @dataclasses.dataclass(frozen=True)
 class Method:
     """A conjugate gradient method. The defaults are those of a method given by name.
+
+    Examples:
+        >>> import jaxcg
+        >>> method = jaxcg.Method("ccomb", c2=0.1, restart=10)
+        >>> round(float(jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, method=method).x), 3)
+        3.0
 
     Attributes:
         rule: A name from `METHODS` other than `"auto"`, or a function from `Products` to beta.

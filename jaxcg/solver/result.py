@@ -24,6 +24,12 @@ _SHOWN_ENTRIES = 8
 class Result:
     """The outcome of a solve. It is a pytree of arrays, so `jit` and `vmap` can return it.
 
+    Examples:
+        >>> import jaxcg
+        >>> result = jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0)
+        >>> bool(result.success), round(float(result.x), 3), result.message[:9]
+        (True, 3.0, 'Converged')
+
     Attributes:
         x: The best point, with the structure and dtypes of `x0`.
         fun: The value at `x`.

@@ -6,6 +6,12 @@ import enum
 class Status(enum.IntEnum):
     """Why a solve stopped. `Result.status` holds one as an integer array.
 
+    Examples:
+        >>> import jaxcg
+        >>> result = jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, maxiter=0)
+        >>> jaxcg.Status(int(result.status)).name
+        'MAX_ITERATIONS'
+
     Attributes:
         RUNNING: It has not. Only callbacks and optax states show this.
         CONVERGED: The stopping test holds. This alone is a success.
