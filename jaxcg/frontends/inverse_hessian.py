@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxcg.frontends import hessian
 from jaxcg.geometry.euclidean import Euclidean
@@ -88,7 +89,9 @@ def _judged_nearby(fit: Fit, directions: Array, gradient: Array) -> Array:
         moved = fit.geometry.point(fit.x, jnp.ones(()), dense.shaped_like(x, step))
         found = fit.system(moved).between(directions) + jnp.diag(~free).astype(step.dtype)
         old = jnp.sum(directions**2, axis=1)
-        new = jnp.sum(directions * jnp.linalg.solve(found, directions.T).T, axis=1)
+        # A TPU has no LU factors in float64.
+        solved = cho_solve(cho_factor(found), directions.T)
+        new = jnp.sum(directions * solved.T, axis=1)
         agrees = jnp.all(jnp.abs(new - old) <= _TOLERANCE * old)
         return agrees, distance_from_identity(jnp.nan_to_num(found)) < _MOST_CHANGE
 

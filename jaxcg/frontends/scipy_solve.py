@@ -130,9 +130,11 @@ def _gradient(objective: Any, x: Any) -> Any:
 
 def by_own_gradient(task: Task, calls: Calls) -> Found:
     result, pairs, fall = _on_host(task, calls, calls.gradient, checks_gradient=True)
-    # A search that fails on the user's own gradient may mean that the gradient is wrong.
-    fall = np.inf if result.status == Status.LINE_SEARCH_FAILED else fall
-    return _lenient(task, _with(result, nfev=calls.nfev, njev=calls.njev), pairs, fall)
+    result = _with(result, nfev=calls.nfev, njev=calls.njev)
+    if result.status == Status.LINE_SEARCH_FAILED:
+        # The user's own gradient may be wrong, so that its size proves nothing.
+        return Found(result, result.message, pairs)
+    return _lenient(task, result, pairs, fall)
 
 
 def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> Found:

@@ -111,6 +111,6 @@ def scatter(like: Vector, seed: ArrayLike = 0) -> Vector:
             bits = bits * jnp.uint32(2654435761)
             bits = bits ^ (bits >> 15)
         unit = (bits >> 16).astype(block.dtype) / 65536 - 0.5
-        return jnp.zeros_like(block) + unit + where(unit < 0, -0.5, 0.5)
+        return jnp.zeros_like(block) + unit + ((unit >= 0).astype(block.dtype) - 0.5)
 
     return [hashed(block, number) for number, block in enumerate(like)]

@@ -54,6 +54,10 @@ def shape(columns: Array, negligible: float) -> tuple[Array, Array]:
     reached = sizes > negligible * jnp.max(sizes, 1, keepdims=True)
     wrapped = reached[-1] & (rows > size // 2)
     border = jnp.all(reached[:-1], 0) | (wrapped & (jnp.sum(count(wrapped)) <= MOST_BORDER))
+    # Small leaves come last, beyond any band's reach, and may be coupled to only some of the rest.
+    border |= jnp.any(reached[:-1], 0) & (
+        rows >= max(size - MOST_BORDER, size - size // 8 + SAMPLES)
+    )
     offsets = jnp.abs(rows[None] - sample(size, jnp.arange(SAMPLES - 1, dtype=jnp.int32))[:, None])
     width = jnp.max(where(reached[:-1] & ~border[None], offsets, 0))
     return count(where(jnp.sum(count(border)) > MOST_BORDER, size, width)), border

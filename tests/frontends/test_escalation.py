@@ -27,8 +27,8 @@ def test_only_a_slow_solve_pays_for_the_hessian_and_its_state_keeps_its_shapes(c
     solve(1, maxiter=1)
     compilations.clear()
     easy = solve(100)
-    assert easy.nit > 100
     assert (easy.success, easy.preconditioner, compilations) == (True, None, [])
+    assert easy.nit > 100
 
     stiff = solve(1e8)
     assert (stiff.success, stiff.preconditioner) == (True, "band")

@@ -13,7 +13,7 @@ SCALES = np.geomspace(1, 300, 100)
 
 
 def bowl(x):
-    return jnp.sum(SCALES * (jnp.cosh(x) - 1)), x
+    return jnp.sum(2 * SCALES * jnp.sinh(x / 2) ** 2), x
 
 
 def solve(**options):
