@@ -95,7 +95,8 @@ def extended(
         tried=old.tried + count(found.curved | found.flat),
         singular=old.singular | (found.flat & (old.candidate != RADIAL)),
         runs_away=old.runs_away | found.runs_away,
-        unresolved=old.unresolved | (found.flat & found.unresolved & (old.candidate != RADIAL)),
+        unresolved=old.unresolved
+        | ((found.flat | found.curved) & found.unresolved & (old.candidate != RADIAL)),
         kinked=old.kinked | (found.curved & found.kinked),
     )
 

@@ -226,7 +226,7 @@ def _judged(
     eps, radial = told.geometry.space.eps, old.candidate == RADIAL
     # A value that levels off at zero has no noise to end its fall. The whole fall sets the scale.
     aim = where(radial, jnp.maximum(levels.target, eps * levels.fall), levels.target)
-    sizing, found = probes.judge(old.sizing, probe, levels.noise, aim, eps)
+    sizing, found = probes.judge(old.sizing, probe, levels.noise, aim, told.geometry.space)
     at_origin = radial & told.vanishing & (probe.rise < -4 * levels.noise)
     if old.changes is None:
         # The coordinates will span it, so it only has to show whether the value levels off.

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.numerics.scalars import clip, count, divide, first_match, root, where
+from jaxcg.numerics.space import Space
 
 # These are tuned on the ordinary fits and on CUTEst in float32.
 _WINDOW = 30  # A curvature within this factor of the aim will do.
 _PURITY = 10  # A probe is conjugate enough if its shared curvature is at most this × its own.
 _STRIDE = 1e3  # How much longer or shorter to make a probe that gives no hint.
 _NEAR = 10  # Within this many times the size of x, the noise is taken to be that at x.
+_COARSE = 1e-4  # Between the precisions of float16 and float32.
 _MAX_TRIALS = 16  # For each side of a direction.
 
 
@@ -114,9 +116,10 @@ def begin(zero: Array) -> Sizing:
 
 
 def judge(
-    old: Sizing, probe: Probe, noise: Array, target: Array, eps: float
+    old: Sizing, probe: Probe, noise: Array, target: Array, space: Space
 ) -> tuple[Sizing, Finding]:
     """`target` is the curvature to aim for, and `noise` that of the value at x."""
+    eps = space.eps
     rise, own, slope, end = probe.rise, probe.own, jnp.abs(probe.slope), probe.end_slope
     cancelled, trials = jnp.maximum(old.cancelled, probe.shared), old.trials + 1
     # Along a valley, large terms cancel in the objective, and its noise grows with them.
@@ -181,6 +184,9 @@ def judge(
     one_sided = old.flat & new.fading & (curved | (old.long > 0))
     runs_away, flat = ended & ~lower & (one_sided | fell_and_levelled), ended & ~curved & ~lower
     unresolved = flat & ~old.turned & (last | ((probe.reach == 0) & (old.long > 0)))
+    if space.value_eps > _COARSE:
+        # In 16 bits a probe along a valley is as long as x, and cannot tell if the floor bends.
+        unresolved |= flat | (curved & (cancelled > 2 * own))
     kinked = curved & (rise - probe.slope > 0.8 * probe.bend + 2 * (noise + blur))
     flags = curved, lower, flat, runs_away, unresolved, kinked, ~too_long
     return new, Finding(*flags, where(turn, -1, factor))

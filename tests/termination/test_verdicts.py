@@ -203,3 +203,15 @@ def test_a_wide_table_with_one_raw_column_is_fitted_to_a_fraction_of_a_standard_
         reached = np.sum((np.float64(table) @ np.float64(result.x) - heights) ** 2) / 2
         assert result.success
         assert reached - least < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "hhsfr"])
+def test_a_curved_valley_in_16_bits_is_no_minimum(method):
+    for start in [-1.2, 1], [-1, 1], [-0.5, 2], [-2, 2], [0, -1], [-1.5, 0]:
+        result = jaxcg.minimize(rosenbrock, jnp.array(start, jnp.bfloat16), method=method)
+        assert not result.success or result.fun < 0.1, (start, result)
+    target = jnp.array([1, -2, 3], jnp.bfloat16)
+    bowl = jaxcg.minimize(lambda x: jnp.sum((x - target) ** 2) + 1, 0 * target, method=method)
+    assert bowl.success
+    np.testing.assert_allclose(np.float32(bowl.x), [1, -2, 3], atol=0.05)
