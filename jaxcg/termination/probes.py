@@ -149,7 +149,8 @@ def judge(
     lower = believed & (rise < 0) & probe.accounted_for & no_parabola & ~curved
     hidden = where(seen, far & pure & ~fits, (blur > 100 * target) | (far & (slope > aim)))
     spent = ~too_long & (probe.blocked | (level & (probe.reach >= _STRIDE)))
-    fell_and_levelled = spent & faded & (rise < -4 * noise) & ~probe.blocked
+    # Far along a flat direction the terms that cancel are larger, and so is their rounding.
+    fell_and_levelled = spent & faded & (rise < -4 * noise * probe.reach) & ~probe.blocked
     ended = curved | lower | last | fell_and_levelled | (spent & old.turned) | (probe.reach == 0)
     ended |= hidden & ~too_long & ~level
     turn, flat_side = spent & ~ended, spent & ~ended & ~probe.blocked

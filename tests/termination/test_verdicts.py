@@ -215,3 +215,18 @@ def test_a_curved_valley_in_16_bits_is_no_minimum(method):
     bowl = jaxcg.minimize(lambda x: jnp.sum((x - target) ** 2) + 1, 0 * target, method=method)
     assert bowl.success
     np.testing.assert_allclose(np.float32(bowl.x), [1, -2, 3], atol=0.05)
+
+
+@pytest.mark.slow
+def test_many_redundant_parameters_do_not_run_away():
+    rows, columns = np.arange(1.0, 401), np.arange(1.0, 201)
+
+    def rank_one(x):
+        return jnp.sum((rows * (columns @ x) - 1) ** 2)
+
+    with jax.enable_x64():
+        result = jaxcg.minimize(rank_one, np.ones(200))
+        assert result.success, result
+        assert float(result.fun) == pytest.approx(400 - rows.sum() ** 2 / (rows @ rows))
+        stalled = jaxcg.minimize(rank_one, np.ones(200), tol=1e-12)
+        assert stalled.status == Status.PRECISION_LIMIT
