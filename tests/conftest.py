@@ -1,16 +1,23 @@
 """Tests run in float64, unless they ask for `float32`."""
 
+import gc
 import os
 
 import jax
 import pytest
 from hypothesis import settings
 
-# Nearly all the time of the tests is compilation, which this flag cuts to a third where XLA has
-# it. Set XLA_FLAGS to anything, even nothing, to test with the usual code generator.
+# Nearly all the time of the tests is tracing and compiling, which these settings cut by a third.
+# Set XLA_FLAGS to anything, even nothing, to test with the usual code generator.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
+    "XLA_FLAGS",
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters "
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 20, 100)
+
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.drivers import nested
 from jaxcg.geometry.euclidean import Point
-from jaxcg.jax_support.grouping import grouped
+from jaxcg.jax_support.batching import repeat
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import choose, count, first_match, where
 from jaxcg.numerics.vectors import Vector
@@ -15,7 +14,7 @@ from jaxcg.objectives.linear_composite import Objective
 from jaxcg.solver import step
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction, LastStep
-from jaxcg.solver.examination import examine, is_checking
+from jaxcg.solver.examination import check_apart
 from jaxcg.solver.state import State, init
 from jaxcg.termination.progress import CHECK, REFRESH, SEARCH, Progress
 from jaxcg.termination.status import Status
@@ -63,8 +62,7 @@ def iterate(
     Carry = tuple[State, LastStep]
 
     def goes_on(now: Carry) -> Array:
-        # A check is not kept, so one that has begun runs to its end.
-        return now[0].running & ((now[0].nit == kept.iterations) | is_checking(now[0]))
+        return now[0].running & (now[0].nit == kept.iterations) & (now[0].phase != CHECK)
 
     def one_trial(now: Carry) -> Carry:
         (old, last), going, gradient = now, goes_on(now), now[0].at.gradient
@@ -74,7 +72,8 @@ def iterate(
         told = last._replace(due=last.due & going, reset=old.progress.failures > 0, steer=steer)
         told = told._replace(vector=old.direction.vector, gradient=gradient, change=kept.change)
         state, found = step.evaluate(solver, objective, step.next_direction(solver, state, told))
-        state, new = grouped(step.accept_or_reject, solver, state, found)
+        # It is not `grouped`, which would slow every call of the program.
+        state, new = step.accept_or_reject(solver, state, found)
         state = state._replace(
             status=where(going, state.status, old.status),
             direction=state.direction._replace(vector=new.vector),
@@ -84,22 +83,14 @@ def iterate(
         new = _carried(new.due, new.length, new.curvature_ratio, gradient)
         return state, choose(keep, last._replace(due=new.due), new)
 
-    def one_check(now: Carry) -> Carry:
-        if now[0].check is None:
-            return now
-        due = goes_on(now) & now[0].doing(CHECK)
-        cleared = now[1]._replace(due=now[1].due & ~due, length=where(due, 0, now[1].length))
-        return examine(solver, now[0], due), cleared
-
     start = _taken_up(solver, kept, status, given)
     first = _carried(start.phase != REFRESH, kept.length, kept.curvature_ratio, start.at.gradient)
-    end, last = nested.run(
-        objective, (start, first), lambda now: now[0], goes_on, one_trial, one_check, None
-    )[0]
+    searched, last = repeat(objective, (start, first), goes_on, one_trial)
+    end = check_apart(solver, objective, searched)
     # Both ends of y come from one objective, so it stays true if the next is another.
     unfrozen = [u | (b != 0) for u, b in zip(unaltered, given.steer, strict=True)]
     change = vectors.masked(unfrozen, vectors.subtract(end.at.gradient, last.gradient))
-    length = where(end.nit > kept.iterations, last.length, 0)
+    length = where((end.nit > kept.iterations) & ~searched.doing(CHECK), last.length, 0)
     return end, _kept(end, length, change, last.curvature_ratio)
 
 
@@ -135,6 +126,8 @@ def _taken_up(solver: Solver, kept: Kept, status: Array, given: Given) -> State:
         direction=kept.direction,
         preconditioner=kept.preconditioner,
         progress=choose(anew, termination.init(at), kept.progress),
+        check=None,
+        trial=None,
         phase=phase,
         status=count(status),
         nit=kept.iterations,

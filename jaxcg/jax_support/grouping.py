@@ -1,6 +1,8 @@
 """Gathers the scalar arithmetic of a function into a few kernels, which compile much sooner.
 
 The equations are sorted into stages that alternate: even ones touch arrays, odd ones only scalars.
+The price is a buffer for each gathered equation, which every call of the program sets up: about
+0.3 µs each, or half a millisecond for a step.
 """
 
 import collections
