@@ -113,7 +113,8 @@ def _solved(
         solution, trusted = linear_solve.solve(system, b, preconditioner)
         # A zero stays zero, so that a lane whose derivative nobody uses spoils no other.
         spoiled = where(vectors.largest(b, dtype) == 0, 0, jnp.nan)
-        return [where(solve.success & trusted, part, spoiled) for part in solution]
+        sound = solve.success & trusted
+        return [where(sound, part, spoiled.astype(part.dtype)) for part in solution]
 
     return lax.custom_linear_solve(matrix, b, inverse, symmetric=True)
 

@@ -24,7 +24,9 @@ class LowRank(NamedTuple):
 
 def sketch(rank: int, like: Array) -> Array:
     """Random rows, the same at every call."""
-    return jax.random.normal(jax.random.key(0), (rank, len(like)), like.dtype) / len(like) ** 0.5
+    # Drawing float64 takes a bitcast of 64 bits, which a TPU lacks.
+    rows = jax.random.normal(jax.random.key(0), (rank, len(like)), jnp.float32)
+    return rows.astype(like.dtype) / len(like) ** 0.5
 
 
 def factored(sketch: Array, products: Array) -> LowRank:

@@ -43,6 +43,7 @@ FRONT_ENDS = {
     "derivative": lambda x: jax.grad(lambda w: jaxcg.minimize(bowl, x, w).x.sum())(x),
     "multistart": lambda x: jaxcg.multistart(bowl, x.reshape(10, -1), batch_size=4),
     "hessian": lambda x: jaxcg.minimize(bowl, x, method="ccomb", preconditioner="hessian", tol=0.1),
+    "low_rank": lambda x: jaxcg.minimize(bowl, jnp.tile(x, 8), preconditioner="hessian", tol=0.1),
     "broyden": lambda x: jaxcg.minimize(bowl, x, method="bfgs", tol=0.1, ftol=1e-6),
     "interpolated": lambda x: jaxcg.minimize(bowl, x, method="hhsfr", tol=0.1),
     "standard_errors": lambda x: jaxcg.standard_errors(bowl, x[:5]),
