@@ -36,11 +36,10 @@ def factored(sketch: Array, products: Array) -> LowRank:
     core, axes = jnp.linalg.eigh(times(sketch, products.T))
     # The shift keeps rounding in the sketch from passing for curvature.
     core = jnp.abs(core) + eps * len(core) * jnp.max(jnp.abs(core))
-    _, singular, rows = jnp.linalg.svd(
-        times((axes * divide(1, root(core))[None]).T, products), False
-    )
-    values = singular**2
-    least = jnp.maximum(values[-1], eps**0.75 * values[0])
+    # An SVD would do, but on a TPU JAX's brings float64 into a float32 program.
+    span, triangle = jnp.linalg.qr(times(products.T, axes * divide(1, root(core))[None]))
+    values, within = jnp.linalg.eigh(times(triangle, triangle.T))
+    rows, least = times(span, within).T, jnp.maximum(values[0], eps**0.75 * values[-1])
     return LowRank(
         rows, 1 - divide(least, jnp.maximum(values, least), 1), divide(1, least * unit, 1)
     )
