@@ -96,9 +96,9 @@ def report(race: Race, names: Sequence[str], repeats: int, time_limit: float) ->
         "**Evaluations** for one start, and the share of the solve that they account for.",
         table(header, [row for row in rows(_objective_share) if any(row[1:])]),
         "The share is the time of that many evaluations in a bare compiled loop, over the time of "
-        "the solve. It is an estimate, and can pass 100%. A lane that waits for others counts as "
-        "outside the objective. `Composite` is counted as one evaluation an iteration, and a "
-        "Hessian-vector product as a gradient.",
+        "the solve. It is an estimate, and can pass 100%. Under `vmap`, waiting for the slowest "
+        "start counts as outside the objective. `Composite` is counted as one evaluation an "
+        "iteration, and a Hessian-vector product as a gradient.",
     ]
     if "lennard-jones" in race:
         energies = [
