@@ -55,8 +55,10 @@ def test_the_readme_has_the_figures_of_the_manual():
 
 
 def test_every_example_has_a_page():
-    pages = {page.stem for page in (ROOT / "docs" / "examples").glob("*.md")}
-    assert pages == {script.stem for script in (ROOT / "examples").glob("*.py")}
+    pages = {page.stem: page for page in (ROOT / "docs" / "examples").glob("*.md")}
+    assert set(pages) == {script.stem for script in (ROOT / "examples").glob("*.py")}
+    for name, page in pages.items():
+        assert f'--8<-- "examples/{name}.py"' in page.read_text(encoding="utf-8")
 
 
 def test_the_manual_covers_every_name_rule_and_status():
