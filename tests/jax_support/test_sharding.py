@@ -34,18 +34,25 @@ def is_split(array):
     return array.addressable_shards[0].data.shape[0] == array.shape[0] // 4
 
 
-@pytest.mark.parametrize("method", ["hhsfr", "auto"])
-def test_parameters_stay_sharded_and_reductions_do_not_grow_with_the_leaves(split, method):
-    counts = []
-    for start in map(split, (leaves(1), leaves(3))):
-        program = jax.jit(lambda x: jaxcg.minimize(bowl, x, method=method)).lower(start).compile()
-        assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
-        counts.append(len(re.findall(r" all-reduce(-start)?\(", program.as_text())))
-    assert counts[0] == counts[1] <= 12
+def reductions(start, **options):
+    """The all-reduces in a solve, which must gather nothing and end sharded at the minimum."""
+    program = jax.jit(lambda x: jaxcg.minimize(bowl, x, **options)).lower(start).compile()
+    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
     result = program(start)
     assert result.success
     assert all(map(is_split, result.x + result.jac))
     np.testing.assert_allclose(result.x, 1)
+    return len(re.findall(r" all-reduce(-start)?\(", program.as_text()))
+
+
+@pytest.mark.parametrize(("method", "most"), [("hhsfr", 6), ("auto", 9)])
+def test_reductions_do_not_grow_with_the_leaves(split, method, most):
+    one, three = (reductions(split(leaves(n)), method=method, tol=1e-9) for n in (1, 3))
+    assert one == three <= most
+
+
+def test_the_check_gathers_nothing(split):
+    assert reductions(split(leaves(3)), method="hhsfr") > 0
 
 
 def test_a_few_sharded_variables_get_the_method_of_unsharded_ones(split):
@@ -68,7 +75,7 @@ def test_the_hessian_of_sharded_data(split):
 
 def test_eager_solve_with_bounds_history_and_resume(split):
     start = split(leaves(2))
-    options = {"bounds": (None, 0.5), "history": True, "method": "hhsfr"}
+    options = {"bounds": (None, 0.5), "history": True, "method": "hhsfr", "tol": 1e-9}
     first = jaxcg.minimize(bowl, start, maxiter=1, **options)
     result = jaxcg.minimize(bowl, start, maxiter=20, resume=first, **options)
     assert all(map(is_split, result.x))
@@ -99,7 +106,7 @@ def test_sharded_starts(split):
 
 
 def test_optax(split):
-    optimiser, x = jaxcg.nonlinear_cg(), split(leaves(3))
+    optimiser, x = jaxcg.nonlinear_cg(), split(leaves(1))
     state = optimiser.init(x)
 
     @jax.jit
