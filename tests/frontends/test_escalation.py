@@ -27,7 +27,9 @@ def test_only_a_slow_solve_pays_for_the_hessian_and_its_state_keeps_its_shapes(c
     solve(1, maxiter=1)
     compilations.clear()
     easy = solve(100)
-    assert (easy.success, easy.preconditioner, compilations) == (True, None, [])
+    assert not compilations
+    assert easy.success
+    assert easy.preconditioner is None
     assert easy.nit > 100
 
     stiff = solve(1e8)
