@@ -27,9 +27,9 @@ class Form(NamedTuple):
 
 def form_of(equation: JaxprEqn) -> Form | None:
     """`None` for any other equation, and for one whose parameters a new JAX has changed."""
-    form, params = _FORMS.get(equation.primitive.name), equation.params
-    if form is None or set(params) != {*form.bodies, *form.settings}:
-        return None
+    params = equation.params
+    forms = _FORMS.get(equation.primitive.name, ())
+    form = next((form for form in forms if set(params) == {*form.bodies, *form.settings}), None)
     # A checkpoint that differentiation has made cannot be written with `jax.checkpoint`.
     if params.get("differentiated") or not isinstance(params.get("prevent_cse", True), bool):
         return None
@@ -54,6 +54,14 @@ def _scan(
     return [*carry, *rows]
 
 
+def _scan_of_groups(
+    bodies: list[Body], inputs: list[Any], ft_in: Any, ft_out: Any, **options: Any
+) -> list[Any]:
+    """jax 0.12 describes a scan's inputs as three groups, and not by two counts."""
+    consts, carry, _ = ft_in.unpack()
+    return _scan(bodies, inputs, len(consts), len(carry), **options)
+
+
 def _while(
     bodies: list[Body], inputs: list[Any], cond_nconsts: int, body_nconsts: int
 ) -> list[Any]:
@@ -75,9 +83,13 @@ def _checkpoint(
     return jax.checkpoint(bodies[0], **options)(*inputs)
 
 
+_SCAN_OPTIONS = "length", "reverse", "unroll"
 _FORMS = {
-    "scan": Form(("jaxpr",), ("num_consts", "num_carry", "length", "reverse", "unroll"), _scan),
-    "while": Form(("cond_jaxpr", "body_jaxpr"), ("cond_nconsts", "body_nconsts"), _while),
-    "cond": Form(("branches",), (), _cond),
-    "remat2": Form(("jaxpr",), ("prevent_cse", "differentiated", "policy"), _checkpoint),
+    "scan": (
+        Form(("jaxpr",), ("num_consts", "num_carry", *_SCAN_OPTIONS), _scan),
+        Form(("jaxpr",), ("ft_in", "ft_out", *_SCAN_OPTIONS), _scan_of_groups),
+    ),
+    "while": (Form(("cond_jaxpr", "body_jaxpr"), ("cond_nconsts", "body_nconsts"), _while),),
+    "cond": (Form(("branches",), (), _cond),),
+    "remat2": (Form(("jaxpr",), ("prevent_cse", "differentiated", "policy"), _checkpoint),),
 }

@@ -60,11 +60,12 @@ def decayed(x, rate):
         (lambda x, n: x + jax.random.normal(jax.random.key(n)), 0, 1),
         (lambda x, t: x * t[0] + t[:2], np.zeros(3), np.ones(3)),
         (decayed, 0.5, 0.25),
+        (jax.grad(lambda x, a: jnp.sum(decayed(x**2, a) ** 2)), 0.5, 0.25),
         (lambda x, a: lax.while_loop(lambda x: x[0] < a, lambda x: x + a / 4, x), 3.0, 9.0),
         (lambda x, a: lax.cond(x[0] > 2, lambda: x + a, lambda: decayed(x, a)), 0.5, 0.25),
         (lambda x, a: jax.checkpoint(jax.jit(lambda x: x * a))(x), 2.0, 3.0),
     ],
-    ids=["zero", "power", "int", "seed", "array", "scan", "while", "cond", "checkpoint"],
+    ids=["zero", "power", "int", "seed", "array", "scan", "grad", "while", "cond", "checkpoint"],
 )
 def test_new_values_give_the_same_program(fun, one, other):
     first, second = traced(fun, one), traced(fun, other)
