@@ -56,6 +56,7 @@ def test_every_example_has_a_test():
     assert {f"test_{path.stem}" for path in examples} <= globals().keys()
 
 
+@pytest.mark.slow
 def test_salt_and_pepper(answer):
     clean = skimage.data.camera().astype(np.float32)
     noisy, filtered, restored = (
@@ -74,6 +75,7 @@ def test_salt_and_pepper(answer):
     assert np.max(np.abs(pull[damaged])) < 1.01e-3
 
 
+@pytest.mark.slow
 def test_digits_softmax(answer, digits):
     pixels, held_pixels, labels, held_labels = digits
     peer = logistic_fit(pixels, labels, digits_softmax.PENALTY)
@@ -85,6 +87,7 @@ def test_digits_softmax(answer, digits):
     assert np.mean(scores.argmax(axis=1) == held_labels) > 0.95
 
 
+@pytest.mark.slow
 def test_digits_network(answer, digits):
     pixels, held_pixels, labels, held_labels = digits
     losses = {}
@@ -100,6 +103,7 @@ def test_digits_network(answer, digits):
     assert losses["jaxcg.nonlinear_cg"] < 1.05 * min(losses["optax.lbfgs"], losses["optax.adam"])
 
 
+@pytest.mark.slow
 def test_lennard_jones(answer):
     distances = pdist(np.asarray(answer.x))
     assert 4 * np.sum(distances**-12 - distances**-6) == pytest.approx(-44.326801, abs=1e-6)
@@ -107,6 +111,7 @@ def test_lennard_jones(answer):
     assert np.sum(distances < 1.3) == 42
 
 
+@pytest.mark.slow
 def test_deblurring(answer):
     truth, observed, free, bounded = (image.astype(float) for image in answer.values())
     transfer = ndimage.fourier_gaussian(np.ones(truth.shape), deblurring.BLUR_WIDTH)
@@ -123,6 +128,7 @@ def test_deblurring(answer):
     assert errors == sorted(errors, reverse=True)
 
 
+@pytest.mark.slow
 def test_two_processes(answer):
     alone, first, second = answer
     np.testing.assert_array_equal(first, second)
@@ -156,6 +162,7 @@ def test_tumour_risk(answer):
     np.testing.assert_allclose(band, expected.T, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_tune_penalty(answer):
     training, (features, signs) = tune_penalty.load()
 

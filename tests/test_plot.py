@@ -39,6 +39,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_a_history_runs_from_the_start_to_the_last_iteration(singles, ax):
     assert plot.history(singles[0], ax=ax) is ax
     iterations, norms = ax.lines[0].get_data()
@@ -55,6 +56,7 @@ def test_negative_values_get_a_linear_axis(singles, ax):
     assert ax.get_yscale() == "linear"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["step", "beta"])
 def test_the_start_has_no_step(singles, ax, quantity):
     plot.history(singles[0], quantity=quantity, ax=ax)
@@ -75,6 +77,7 @@ def test_lanes_keep_their_lengths_and_share_a_colour_and_a_label(lanes, ax):
     assert legend(ax) == ["all"]
 
 
+@pytest.mark.slow
 def test_history_names_what_is_wrong(singles, ax):
     with pytest.raises(ValueError, match="history=True"):
         plot.history(jaxcg.minimize(valley, jnp.zeros(2)), ax=ax)

@@ -56,6 +56,7 @@ MINIMA = {
 }
 
 
+@pytest.mark.slow
 def test_known_minima_are_stationary_with_the_stated_values():
     with jax.enable_x64():
         problems = bundled([andrei.load(name, N) for name in MINIMA])

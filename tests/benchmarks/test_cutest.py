@@ -16,6 +16,7 @@ from benchmarks.suites import Problem, cutest
 needs_sif2jax = pytest.mark.skipif(find_spec("sif2jax") is None, reason="needs sif2jax")
 
 
+@pytest.mark.slow
 @needs_sif2jax
 def test_three_problems_give_a_table_and_profiles(tmp_path):
     pytest.importorskip("matplotlib")

@@ -92,6 +92,7 @@ def test_claims_are_set_against_the_truth():
     }
 
 
+@pytest.mark.slow
 def test_one_fit_gives_both_tables(tmp_path):
     subset = ["--problems", "line/00-ages-zeros", "--solvers", "hhsfr", "--precisions", "float64"]
     command.main([*subset, "--results", str(tmp_path)])

@@ -23,6 +23,7 @@ def run(folder, solvers, names, *arguments):
     return runner.run(runner.Benchmark("toy", cases, solvers), options)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_after_an_interruption_and_can_be_redone(tmp_path):
     saved = tmp_path / "toy" / "one.jsonl"
     saved.parent.mkdir()
@@ -39,6 +40,7 @@ def test_a_run_resumes_after_an_interruption_and_can_be_redone(tmp_path):
     assert (records["b"]["success"], records["b"]["solved"]) == (True, False)
 
 
+@pytest.mark.slow
 def test_a_crash_or_a_runaway_costs_one_record(tmp_path):
     solvers = {"crash": Solver("crash", crash), "spin": Solver("spin", spin)}
     records = run(tmp_path, solvers, "a", "--time-limit", "0.1")
@@ -91,6 +93,7 @@ def test_a_float32_answer_is_right_up_to_rounding_however_high_the_start():
     assert not is_right(value=np.nan, polished=np.nan, start=1.0, rounding=0.0)
 
 
+@pytest.mark.slow
 def test_an_eager_solve_pays_for_its_products_and_not_for_compiling(tmp_path):
     solvers = {"eager": Solver("eager", slow_to_trace)}
     saved = run(tmp_path, solvers, "a", "--time-limit", "0.5")["eager"]["a"]

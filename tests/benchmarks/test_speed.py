@@ -22,12 +22,14 @@ def run(seconds, misses=0):
     return speed.Run(seconds, seconds, misses, 0.0, None, None)
 
 
+@pytest.mark.slow
 def test_every_solver_denoises_a_small_image(tmp_path):
     denoise.main(["--side", "16", "--repeats", "1", "--results", str(tmp_path)])
     # A miss would be added to the label.
     assert list(rows(tmp_path / "denoise.md")) == ["optax.lbfgs", "jaxcg auto", "jaxcg hhsfr"]
 
 
+@pytest.mark.slow
 def test_scaling_reports_the_memory_of_what_it_cannot_run(tmp_path, monkeypatch):
     monkeypatch.delitem(HEAD_TO_HEAD, "jaxcg auto")
     monkeypatch.setattr(scaling, "_memory_budget", lambda: 20 * 4 * 2000)
@@ -39,6 +41,7 @@ def test_scaling_reports_the_memory_of_what_it_cannot_run(tmp_path, monkeypatch)
     assert float(ours["ns a variable"]) > 0
 
 
+@pytest.mark.slow
 def test_the_race_checks_answers_and_draws_a_chart(tmp_path, monkeypatch):
     monkeypatch.setitem(jobs.JOBS, "logistic", lambda: jobs.large_logistic(200, 5))
     solvers = ["hhsfr-composite", "sklearn-newton-cholesky"]
@@ -89,6 +92,7 @@ def test_steps_in_a_python_loop_are_compared_with_each_other():
     assert "| optax.lbfgs, Python loop | 6 s |\n| jaxcg nonlinear_cg, Python loop | 3.0 |\n" in text
 
 
+@pytest.mark.slow
 def test_the_python_loop_ends_at_the_tolerance():
     job = jobs.large_logistic(200, 5)
     with job.precision():

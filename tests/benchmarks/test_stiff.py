@@ -39,6 +39,7 @@ def test_a_budget_of_evaluations_stops_optax():
     assert 30 <= registry.SOLVERS["optax-lbfgs"].prepare(problem)().nfev < 50
 
 
+@pytest.mark.slow
 def test_runs_are_saved_and_only_the_missing_ones_made(tmp_path, monkeypatch):
     tiny = command.JOBS["correlated"]._replace(load=lambda: stiff.correlated(100, 3))
     monkeypatch.setitem(command.JOBS, "correlated", tiny)

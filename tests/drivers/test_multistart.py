@@ -40,6 +40,7 @@ def test_minima_are_counted():
     assert "50 CONVERGED" in repr(found)
 
 
+@pytest.mark.slow
 def test_failed_lanes_touch_no_other_and_are_never_best():
     def fun(x, shift):
         return jnp.sum(x["a"] - jnp.log(x["a"])) + shift, x["a"] * 2
@@ -52,6 +53,7 @@ def test_failed_lanes_touch_no_other_and_are_never_best():
     assert [m.count for m in found.minima()] == [2]
 
 
+@pytest.mark.slow
 def test_memory_for_solving_does_not_grow_with_the_starts():
     def solve(starts):
         return jaxcg.multistart(
@@ -64,6 +66,7 @@ def test_memory_for_solving_does_not_grow_with_the_starts():
     assert memory.temp_size_in_bytes < 4 * starts.nbytes
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_starts_with_a_bar(capsys):
     starts = np.linspace(-1.4, 1.4, 100_000)
     found = jaxcg.multistart(

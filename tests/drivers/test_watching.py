@@ -22,6 +22,7 @@ from tests.problems import START, rosenbrock
 LONG = np.linspace(-1, 0.5, 30)
 
 
+@pytest.mark.slow
 def test_history_under_jit_and_vmap():
     def solve(x0):
         return jaxcg.minimize(rosenbrock, x0, method="hhsfr", maxiter=80, history="iterates")
@@ -48,6 +49,7 @@ def test_stop_is_traced():
     assert result.fun < 0.1 <= result.history.fun[result.nit - 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_callback_sees_each_iteration_and_can_stop(transform):
     seen = []

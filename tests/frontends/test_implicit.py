@@ -17,6 +17,7 @@ def stays(fun, minimum, **options):
     return jaxcg.minimize(fun, minimum, method="fr", tol=np.inf, **options).x
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_of_six_over_a():
     def minimiser(a):
         return jaxcg.minimize(lambda z: (6 - a * z) ** 2 / 2, 0.0).x
@@ -107,6 +108,7 @@ def test_a_fitted_mean_and_spread_in_raw_units():
     np.testing.assert_allclose(rates, [sample.mean(), 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_line_on_calendar_years(mode):
@@ -116,6 +118,7 @@ def test_a_line_on_calendar_years(mode):
     assert np.all(np.abs(rates - inverse) < 1e-3 * np.abs(inverse).max(axis=1, keepdims=True))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("size", [20, 600], ids=["small", "large"])
 def test_coupled_variables_that_differ_by_1e12_with_a_bound(size):

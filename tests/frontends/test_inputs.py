@@ -22,6 +22,7 @@ def test_starts(x0):
     np.testing.assert_allclose(result.x, 3)
 
 
+@pytest.mark.slow
 def test_one_element_output_and_arguments_that_are_not_numbers():
     def fun(x, options):
         return (x[: options["size"]] - len(options["name"])) ** 2

@@ -12,6 +12,7 @@ from jaxcg import Method, Status
 from tests.problems import START, quadratic, random_quadratic, rosenbrock
 
 
+@pytest.mark.slow
 def test_lanes_over_starts_and_arguments_equal_single_solves():
     def solve(x0, scale):
         return jaxcg.minimize(lambda x, s: rosenbrock(x * s), x0, scale, method="hhsfr", tol=1e-7)
@@ -31,6 +32,7 @@ def test_lanes_over_starts_and_arguments_equal_single_solves():
             np.testing.assert_allclose(lanes.x[lane], single.x, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["auto", Method(memory=4, diagonal=False), Method(diagonal=True)],
@@ -109,6 +111,7 @@ def test_budgets_and_messages():
         assert (result.status, result.nfev) == (Status.MAX_EVALUATIONS, maxfev)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", ["ccomb", "hhsfr", "hlscd"])
 def test_published_methods_meet_their_papers_test(paper):
     matrix, target = random_quadratic(0, 20)
@@ -131,6 +134,7 @@ def test_published_ccomb_first_tries_a_move_of_one_and_then_the_last_length():
     np.testing.assert_allclose(np.linalg.norm(np.diff(points[:3], axis=0), axis=1), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["hhsfr", "auto", Method("dk", memory=2)], ids=["hhsfr", "auto", "pairs"]
 )
@@ -179,6 +183,7 @@ def test_search_with_a_tiny_c2_finds_the_flat_minimum():
     assert float(result.x) == pytest.approx(0.99, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_pytree_of_many_leaves_under_vmap_and_grad():
     shapes = [(2, 3), (), (4,), (0,), (2, 3)] * 4
     generator = np.random.default_rng(0)

@@ -41,6 +41,7 @@ def train(optimiser, fun, x, steps, **extra):
     return x, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["hhsfr", "auto", Method(memory=3), Method.published("ccomb")],
@@ -74,6 +75,7 @@ def test_takes_the_steps_of_minimize_with_as_many_evaluations(method):
     np.testing.assert_allclose(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(x), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_stays_put_once_converged(dtype):
     x, state = train(jaxcg.nonlinear_cg(), rosenbrock, START.astype(dtype), 150)
@@ -161,6 +163,7 @@ def test_a_later_link_that_shortens_the_step_is_noticed():
     np.testing.assert_allclose(x, np.linalg.solve(*args), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_inject_hyperparams():
     def factory(c2):
         return jaxcg.nonlinear_cg(Method(c2=c2))
@@ -277,6 +280,7 @@ def test_scale_by_cg_before_a_line_search_from_optax(method):
     np.testing.assert_allclose(train(optimiser, rosenbrock, START, 80)[0], 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_restored_by_orbax_continues_bit_for_bit(tmp_path):
     optimiser, x = jaxcg.nonlinear_cg(), jnp.linspace(-1, 0.5, 6)
     step, run = stepper(optimiser, rosenbrock), (x, optimiser.init(x))

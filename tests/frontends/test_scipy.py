@@ -39,6 +39,7 @@ def test_solves_in_float64(way):
     assert solve(**way).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [[(None, 0.5), (-1, None)], optimize.Bounds(-1, [0.5, 9])])
 def test_bounds(way, bounds):
     result = solve(**way, bounds=bounds)
@@ -46,6 +47,7 @@ def test_bounds(way, bounds):
     np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_both_callback_forms(way):
     points, values = [], []
 
@@ -87,6 +89,7 @@ def test_counts_are_the_calls_and_all_are_in_the_box(with_jac):
     assert -1 <= np.min(calls) <= np.max(calls) <= 0.5
 
 
+@pytest.mark.slow
 def test_options_of_scipys_cg(capsys):
     options = {"gtol": 1e-9, "norm": 2, "c1": 1e-3, "c2": 0.3, "disp": True}
     assert np.linalg.norm(solve(**WAYS["jac"], tol=1.0, options=options).jac) <= 1e-9
@@ -112,6 +115,7 @@ def test_refusals():
         solve(**WAYS["jac"], options={"maxitre": 3})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_basinhopping_does_not_recompile(xp, compilations):
     def fun(x):

@@ -21,6 +21,7 @@ def residual(x, matrix, observed):
     return jnp.sum((matrix @ x - observed) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -67,6 +68,7 @@ def test_forms(bounds, expected):
     np.testing.assert_allclose(result.x, expected)
 
 
+@pytest.mark.slow
 def test_prefix_of_a_pytree():
     def fun(x):
         return sum(map(gap, jax.tree.leaves(x)))
@@ -91,6 +93,7 @@ def test_mistakes_are_named(bounds, words):
         jaxcg.minimize(rosenbrock, START, bounds=bounds)
 
 
+@pytest.mark.slow
 def test_vmapped_bounds_and_a_traced_empty_box():
     results = jax.vmap(lambda upper: jaxcg.minimize(rosenbrock, START, bounds=(-2, upper)))(
         np.array([0.5, 3, -3])

@@ -7,6 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcg
 from tests.problems import START, rosenbrock
@@ -16,6 +17,7 @@ def nearest(target, weight=2.0, **options):
     return jaxcg.minimize(lambda x: weight * jnp.sum(jnp.cosh(x - target)), np.zeros(3), **options)
 
 
+@pytest.mark.slow
 def test_new_values_and_fresh_lambdas_do_not_compile(compilations):
     def fun(x, a, b):
         return rosenbrock(x - a) * b
@@ -37,6 +39,7 @@ def test_the_objective_is_traced_once_a_call():
     jax.jit(lambda x: jaxcg.minimize(counted, x)).lower(START)
 
 
+@pytest.mark.slow
 def test_changed_python_variables_are_followed():
     settings = {}
 
@@ -75,6 +78,7 @@ def test_arrays_that_a_jitted_objective_closes_over_are_not_baked_in(compilation
         np.testing.assert_allclose(x, centre)
 
 
+@pytest.mark.slow
 def test_a_thousand_fresh_lambdas_leave_memory_flat():
     def footprint(solves):
         for at in range(solves):

@@ -81,6 +81,7 @@ HOLDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_dropped_data_is_freed(holder):
     def use():

@@ -23,6 +23,7 @@ def is_plain(lowered):
     return "optimization_barrier" not in lowered.as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hhsfr", "auto"])
 def test_the_steps_are_the_same_with_them_off(method):
     with_them = solve(method)

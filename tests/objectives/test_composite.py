@@ -18,6 +18,7 @@ def loss(scores, *_):
 LOGISTIC = jaxcg.Composite(lambda w: FEATURES @ w, loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["hhsfr", "auto", jaxcg.Method.published("ccomb")], ids=["hhsfr", "auto", "published"]
 )

@@ -178,6 +178,7 @@ def to_targets(x):
 TARGETS = {"complex64": 1j, "float32": 0.3, "float64": -0.7, "bfloat16": 1.5, "float16": -2.25}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("complex64", "float32", "float64"), ("bfloat16", "float16")])
 def test_leaves_keep_their_dtypes(solve, names):
     result = solve(to_targets, {name: np.ones(3, jnp.dtype(name)) for name in names})
@@ -227,6 +228,7 @@ def test_polynomial_fits_of_condition_1e10_in_float32():
         assert np.sum((a @ np.float64(result.x) - b) ** 2) < 1.01 * np.linalg.lstsq(a, b)[1][0]
 
 
+@pytest.mark.slow
 def test_a_badly_scaled_fit_meets_a_tolerance_that_is_near_its_rounding():
     def rational(b, t):
         return jnp.polyval(b[:4], t) / (1 + t * jnp.polyval(b[4:], t))

@@ -44,6 +44,7 @@ def draw(seed, dtype, factor=1.0, room=np.inf, poison=np.nan, bumpy=True):
 evaluate = jax.jit(jax.value_and_grad(landscape, has_aux=True))
 
 
+@pytest.mark.slow
 @each_kind
 @given(
     seeds,
