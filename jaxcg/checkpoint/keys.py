@@ -11,14 +11,14 @@ import jax
 from jaxcg.preconditioners.hessian import Factors
 
 _FORM = "preconditioner-form-"
-# The first prefix that matches a path is replaced. `None` is not saved, and others keep their path.
+# The first prefix that matches a path is replaced. `None` is not saved.
 _PREFIXES: dict[str, str | None] = {
     "at-gradient_size": "gradient_size",
     "at-x_size": "x_size",
     "at-image": "image",
     "at-": None,  # The rest of the iterate, and these four, are fields of the result itself.
     **dict.fromkeys(("status", "nit", "nfev", "njev")),
-    **dict.fromkeys(("check-", "trial-", "secant-")),
+    "secant-": None,
     "direction-vector": "course-direction",
     "direction-": "course-",
     "preconditioner-informed": "course-learned-informed",
@@ -57,4 +57,4 @@ def key(path: Any) -> str | None:
     for prefix, saved in _PREFIXES.items():
         if name.startswith(prefix):
             return saved and saved + name.removeprefix(prefix)
-    return name
+    raise KeyError(f"The field {name!r} has no place in the saved format.")

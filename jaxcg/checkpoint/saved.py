@@ -14,7 +14,7 @@ from jaxcg.numerics.scalars import choose, count
 from jaxcg.solver.config import Solver
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import State
-from jaxcg.termination.progress import CHECK, REFRESH
+from jaxcg.termination.progress import REFRESH, SETTLE
 from jaxcg.termination.status import Status
 
 T = TypeVar("T")
@@ -67,8 +67,8 @@ def resumed(solver: Solver, blank: State, result: Result) -> State:
     interrupted = jnp.isin(result.status, jnp.array(_INTERRUPTIONS, jnp.int32))
     for old, new in zip(layout.blocks(result.x), blank.at.x, strict=True):
         interrupted &= jnp.all(old == new)
-    # A check is not saved, so one that was under way starts again.
-    interrupted &= state.phase < CHECK
+    # A saved phase may be any number. One that the main loop lacks begins with a fresh value.
+    interrupted &= state.phase <= SETTLE
     stalls = ("idle", "failures", "check_below", "stall")
     rested = state.progress._replace(**{name: getattr(blank.progress, name) for name in stalls})
     phase, progress = choose(interrupted, (state.phase, state.progress), (count(REFRESH), rested))

@@ -2,22 +2,26 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.drivers import nested, while_loop
+from jaxcg.drivers import while_loop
 from jaxcg.drivers.while_loop import Problem, Run
-from jaxcg.jax_support.batching import repeat
+from jaxcg.jax_support.batching import repeat, when
 from jaxcg.numerics.scalars import choose, clip, count, where
 from jaxcg.solver.result import Result
+from jaxcg.solver.state import State
 from jaxcg.termination.criteria import UNLIMITED
 from jaxcg.termination.status import Status
 
 # Tuned on the race: a refill costs about one step, so it waits until one lane in this many is idle.
 _IDLE_SHARE = 8
+# A check costs several, so it waits for one lane in this many.
+_PAUSED_SHARE = 2
 
 
 class Batch(NamedTuple):
@@ -57,17 +61,27 @@ def advance(problem: Problem, starts: Any, batch: Batch, steps: Array) -> Batch:
 
     def refill_and_run(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         batch = _refilled(problem, starts, carry[0])
-        fewest = where(batch.taken < total, lanes - max(lanes // _IDLE_SHARE, 1), 0)
-        runs, left = nested.run(
-            problem,
-            batch.runs,
-            lambda runs: runs.state,
-            lambda runs: jnp.sum(count(runs.state.running), dtype=jnp.int32) > fewest,
-            jax.vmap(functools.partial(while_loop.watched_step, problem)),
-            jax.vmap(functools.partial(while_loop.watched_check, problem)),
-            carry[1],
-        )
+        runs, left = repeat(problem, (batch.runs, carry[1]), descending(batch), stepped)
+        runs = when(is_time_to_attend(runs.state), lambda: attended(runs), runs)
         return _emptied(problem, batch._replace(runs=runs)), left
+
+    def is_time_to_attend(state: State) -> Array:
+        paused = _number(state.unfinished & ~state.running)
+        return (_PAUSED_SHARE * paused >= lanes) | ~jnp.any(state.running)
+
+    def descending(batch: Batch) -> Callable[[tuple[Run, Array]], Array]:
+        most_idle = where(batch.taken < total, max(lanes // _IDLE_SHARE, 1), lanes)
+        return lambda now: (
+            (_number(~now[0].state.unfinished) < most_idle)
+            & ~is_time_to_attend(now[0].state)
+            & (now[1] > 0)
+        )
+
+    def stepped(now: tuple[Run, Array]) -> tuple[Run, Array]:
+        return jax.vmap(functools.partial(while_loop.watched_step, problem))(now[0]), now[1] - 1
+
+    def attended(runs: Run) -> Run:
+        return while_loop.attend(problem, runs, jax.vmap)
 
     def going(carry: tuple[Batch, Array]) -> Array:
         return (ended(carry[0]) < total) & (carry[1] > 0)
@@ -76,7 +90,7 @@ def advance(problem: Problem, starts: Any, batch: Batch, steps: Array) -> Batch:
 
 
 def ended(batch: Batch) -> Array:
-    return batch.taken - jnp.sum(count(batch.runs.state.running), dtype=jnp.int32)
+    return batch.taken - _number(batch.runs.state.unfinished)
 
 
 def solve(problem: Problem, starts: Any, lanes: Array) -> Result:
@@ -102,7 +116,7 @@ def solve_in_batches(problem: Problem, starts: Any, lanes: Array) -> Result:
 
 
 def _refilled(problem: Problem, starts: Any, batch: Batch) -> Batch:
-    total, idle = _length(starts), ~batch.runs.state.running
+    total, idle = _length(starts), ~batch.runs.state.unfinished
     offered = batch.taken + lax.cumsum(count(idle)) - 1
     takes = idle & (offered < total)
     chosen = jax.tree.map(lambda leaf: leaf[clip(offered, 0, total - 1)], starts)
@@ -110,11 +124,11 @@ def _refilled(problem: Problem, starts: Any, batch: Batch) -> Batch:
         takes, chosen, batch.runs
     )
     owners = where(takes, offered, where(idle, total, batch.owners))
-    return Batch(runs, owners, batch.taken + jnp.sum(count(takes), dtype=jnp.int32), batch.results)
+    return Batch(runs, owners, batch.taken + _number(takes), batch.results)
 
 
 def _emptied(problem: Problem, batch: Batch) -> Batch:
-    rows = where(batch.runs.state.running, len(batch.results.fun), batch.owners)
+    rows = where(batch.runs.state.unfinished, len(batch.results.fun), batch.owners)
     results = jax.tree.map(
         lambda every, new: every.at[rows].set(new, mode="drop"),
         batch.results,
@@ -126,6 +140,10 @@ def _emptied(problem: Problem, batch: Batch) -> Batch:
 def _ended(problem: Problem, run: Run) -> Result:
     # Keeping every start's solver state would undo the bound on memory.
     return dataclasses.replace(while_loop.finish(problem, run), state=None)
+
+
+def _number(flags: Array) -> Array:
+    return jnp.sum(count(flags), dtype=jnp.int32)
 
 
 def _length(starts: Any) -> int:

@@ -1,5 +1,6 @@
 """One iteration at a time, for a caller who holds x and may change it or the objective between."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,10 +15,10 @@ from jaxcg.objectives.linear_composite import Objective
 from jaxcg.solver import step
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction, LastStep
-from jaxcg.solver.examination import check_apart
+from jaxcg.solver.examination import checked
 from jaxcg.solver.state import State, init
-from jaxcg.termination.progress import CHECK, REFRESH, SEARCH, Progress
-from jaxcg.termination.status import Status
+from jaxcg.termination.progress import REFRESH, SEARCH, SETTLE, Progress
+from jaxcg.termination.status import Pause, Status
 
 
 class Kept(NamedTuple):
@@ -62,7 +63,7 @@ def iterate(
     Carry = tuple[State, LastStep]
 
     def goes_on(now: Carry) -> Array:
-        return now[0].running & (now[0].nit == kept.iterations) & (now[0].phase != CHECK)
+        return now[0].running & (now[0].nit == kept.iterations)
 
     def one_trial(now: Carry) -> Carry:
         (old, last), going, gradient = now, goes_on(now), now[0].at.gradient
@@ -86,12 +87,18 @@ def iterate(
     start = _taken_up(solver, kept, status, given)
     first = _carried(start.phase != REFRESH, kept.length, kept.curvature_ratio, start.at.gradient)
     searched, last = repeat(objective, (start, first), goes_on, one_trial)
-    end = check_apart(solver, objective, searched)
+    end = searched
+    if solver.termination.checks:
+        end = repeat(objective, end, _waits, functools.partial(checked, solver, objective))
     # Both ends of y come from one objective, so it stays true if the next is another.
     unfrozen = [u | (b != 0) for u, b in zip(unaltered, given.steer, strict=True)]
     change = vectors.masked(unfrozen, vectors.subtract(end.at.gradient, last.gradient))
-    length = where((end.nit > kept.iterations) & ~searched.doing(CHECK), last.length, 0)
+    length = where((end.nit > kept.iterations) & ~_waits(searched), last.length, 0)
     return end, _kept(end, length, change, last.curvature_ratio)
+
+
+def _waits(state: State) -> Array:
+    return state.waits_for(Pause.CHECK)
 
 
 def _carried(due: Array, length: Array, curvature_ratio: Array, before: Vector) -> LastStep:
@@ -111,7 +118,9 @@ def _taken_up(solver: Solver, kept: Kept, status: Array, given: Given) -> State:
         at.value
     )
     anew = given.disturbed | ~(jnp.abs(at.value - given.expected_value) <= doubt)
-    phase = count(first_match((anew & at.stale, REFRESH), (anew, SEARCH), otherwise=kept.phase))
+    # A saved phase may be any number. One that the main loop lacks begins with a fresh value.
+    afresh = where(anew, at.stale, kept.phase > SETTLE)
+    phase = count(first_match((afresh, REFRESH), (anew, SEARCH), otherwise=kept.phase))
     status = first_match(
         (~at.finite, Status.NON_FINITE.value),
         (~anew, status),
@@ -126,8 +135,6 @@ def _taken_up(solver: Solver, kept: Kept, status: Array, given: Given) -> State:
         direction=kept.direction,
         preconditioner=kept.preconditioner,
         progress=choose(anew, termination.init(at), kept.progress),
-        check=None,
-        trial=None,
         phase=phase,
         status=count(status),
         nit=kept.iterations,

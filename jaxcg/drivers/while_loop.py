@@ -1,4 +1,8 @@
-"""A whole solve: `begin`, `advance` until it stops, `finish`."""
+"""A whole solve: `begin`, `advance` until it stops, `finish`.
+
+It is two plain loops. `descend` takes line-search trials until the solve stops or pauses, and
+`attend` does what it paused for. Under `vmap` the lanes pause together, so they share that work.
+"""
 
 import dataclasses
 import functools
@@ -9,21 +13,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.checkpoint import saved
-from jaxcg.drivers import nested
-from jaxcg.jax_support.batching import when
+from jaxcg.jax_support.batching import repeat, when
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics.scalars import count, where
-from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.objectives.plain import Plain
 from jaxcg.solver import history
 from jaxcg.solver.config import Solver
-from jaxcg.solver.examination import attend
+from jaxcg.solver.examination import checked, rebuilt
 from jaxcg.solver.result import Result, result_of
 from jaxcg.solver.state import State, init
 from jaxcg.solver.step import step
 from jaxcg.termination import gradient_check
-from jaxcg.termination.status import Status
+from jaxcg.termination.status import Pause, Status
 
 Observer = Callable[[Result, Array], Array]
 """Given the solve so far and whether an iteration has just ended, says whether to stop."""
@@ -80,31 +82,70 @@ def watched_step(problem: Problem, run: Run) -> Run:
 
 
 def watched_check(problem: Problem, run: Run) -> Run:
-    return _watched(problem, run, attend(problem.solver, problem.objective, run.state), None)
+    return _watched(problem, run, checked(problem.solver, problem.objective, run.state), None)
+
+
+def rebuild(problem: Problem, run: Run) -> Run:
+    return run._replace(state=rebuilt(problem.solver, problem.objective, run.state))
 
 
 def complete(problem: Problem, run: Run) -> Run:
     """Take steps until the solve stops."""
-    return advance(problem, run, None, None)
+    return advance(problem, run, None)
 
 
-def advance(problem: Problem, run: Run, steps: Array | None, until: Array | None) -> Run:
-    """Take at most so many steps, and none after iteration `until`."""
+def advance(problem: Problem, run: Run, steps: Array | None) -> Run:
+    """Take at most so many steps, with any checks between them."""
 
-    def going(run: Run) -> Array:
-        return run.state.running if until is None else run.state.running & (run.state.nit < until)
+    def going(now: tuple[Run, Any]) -> Array:
+        return now[0].state.unfinished & _has_steps(now[1])
 
-    one_step, one_check = (
-        functools.partial(move, problem) for move in (watched_step, watched_check)
-    )
-    return nested.run(problem, run, lambda run: run.state, going, one_step, one_check, steps)[0]
+    def descend_and_attend(now: tuple[Run, Any]) -> tuple[Run, Any]:
+        run, left = descend(problem, *now, until=None)
+        return attend(problem, run), left
+
+    return repeat(problem, (run, steps), going, descend_and_attend)[0]
+
+
+def descend(problem: Problem, run: Run, steps: Any, until: Array | None) -> tuple[Run, Any]:
+    """Take at most so many steps, and none after iteration `until`. Also returns those left."""
+
+    def going(now: tuple[Run, Any]) -> Array:
+        state = now[0].state
+        return state.running & _has_steps(now[1]) & (until is None or state.nit < until)
+
+    def stepped(now: tuple[Run, Any]) -> tuple[Run, Any]:
+        return watched_step(problem, now[0]), None if steps is None else now[1] - 1
+
+    return repeat(problem, (run, steps), going, stepped)
+
+
+def attend(problem: Problem, run: Run, lanes: Callable[..., Any] = lambda work: work) -> Run:
+    """Do the work that the solve has paused for. `lanes` maps that work over a batch of runs."""
+    solver = problem.solver
+    for pause, work, possible in (
+        (Pause.CHECK, watched_check, solver.termination.checks),
+        (Pause.REBUILD, rebuild, solver.preconditioner.takes_products),
+    ):
+        if possible:
+            waits = functools.partial(_waits_for, pause)
+            run = repeat(problem, run, waits, lanes(functools.partial(work, problem)))
+    return run
+
+
+def _waits_for(pause: Pause, run: Run) -> Array:
+    return run.state.waits_for(pause)
+
+
+def _has_steps(left: Array | None) -> Array | bool:
+    return left is None or left > 0
 
 
 def finish(problem: Problem, run: Run) -> Result:
     solver, state = problem.solver, run.state
     if problem.checks_gradient:
         assert isinstance(problem.objective, Plain)
-        state = _checked(solver, problem.objective, state)
+        state = _gradient_checked(solver, problem.objective, state)
     record = None if run.history is None else history.padded(run.history, state)
     return dataclasses.replace(
         result_of(solver, state), history=record, state=saved.flattened(state)
@@ -116,36 +157,28 @@ def solve(problem: Problem, x0: Any, resume: Result | None) -> Result:
 
 
 def stopped(state: State, wanted: Array | bool) -> State:
-    return state._replace(status=where(state.running & wanted, Status.STOPPED.value, state.status))
+    status = where(state.unfinished & wanted, Status.STOPPED.value, state.status)
+    return state._replace(status=status)
 
 
-def check_points(solver: Solver, state: State) -> tuple[Array, Callable[[Array], Vector]]:
-    """Whether the verdict rests on the user's own gradient, and the points that check it."""
+def _gradient_checked(solver: Solver, objective: Plain, state: State) -> State:
+    """Test the user's own gradient against values, if the verdict rests on it."""
+    geometry, start_x = solver.geometry, state.progress.start_x
+    offsets = solver.space.scalar(gradient_check.OFFSETS)
     due = (state.status == Status.CONVERGED.value) | (state.status == Status.PRECISION_LIMIT.value)
-    due &= state.nfev + len(gradient_check.OFFSETS) <= solver.termination.maxfev
-    move = gradient_check.move(solver.geometry, state.at, state.progress.start_x)
-    return due, lambda offset: solver.geometry.point(state.at.x, offset, move)
+    due &= state.nfev + len(offsets) <= solver.termination.maxfev
+    move = gradient_check.move(geometry, state.at, start_x)
 
+    def value_at(offset: Array) -> Array:
+        return objective.value_at(solver.space, geometry.point(state.at.x, offset, move))
 
-def gradient_checked(solver: Solver, state: State, values: Array, with_gradients: bool) -> State:
-    due, _ = check_points(solver, state)
-    wrong = gradient_check.is_wrong(solver.geometry, state.at, state.progress.start_x, values)
-    spent = count(due) * len(values)
+    values = when(due, lambda: lax.map(value_at, offsets), jnp.zeros_like(offsets))
+    wrong, spent = gradient_check.is_wrong(geometry, state.at, start_x, values), len(offsets)
     return state._replace(
         status=where(due & wrong, Status.LINE_SEARCH_FAILED.value, state.status),
-        nfev=state.nfev + spent,
-        njev=state.njev + spent * int(with_gradients),
+        nfev=state.nfev + count(due) * spent,
+        njev=state.njev + count(due) * spent * int(objective.value is None),
     )
-
-
-def _checked(solver: Solver, objective: Plain, state: State) -> State:
-    (due, point), offsets = check_points(solver, state), solver.space.scalar(gradient_check.OFFSETS)
-
-    def values() -> Array:
-        return lax.map(lambda offset: objective.value_at(solver.space, point(offset)), offsets)
-
-    found = when(due, values, jnp.zeros_like(offsets))
-    return gradient_checked(solver, state, found, with_gradients=objective.value is None)
 
 
 def _watched(problem: Problem, run: Run, state: State, length: Array | None) -> Run:

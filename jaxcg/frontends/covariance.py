@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.curvature import dense, products
+from jaxcg.curvature.whitening import Verdict
 from jaxcg.frontends import hessian
 from jaxcg.frontends.inputs import objectives
 from jaxcg.frontends.inputs.bounds import as_geometry, listed, of_free_part
 from jaxcg.frontends.inputs.frozen import Frozen, Partition
 from jaxcg.frontends.inputs.whole import with_partition
-from jaxcg.frontends.inverse_hessian import Fit, inverse
+from jaxcg.frontends.inverse_hessian import Fit, Inverse, inverse
 from jaxcg.frontends.multi_result import MultiResult
 from jaxcg.jax_support.batching import vary_like
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers
-from jaxcg.numerics import dense
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.scalars import where
 from jaxcg.numerics.space import Space
-from jaxcg.numerics.whitening import Verdict
 from jaxcg.solver.result import Result
 
 _CAUSES = {
@@ -84,7 +84,8 @@ def covariance(
         A matrix with a row and a column for each number in `x`, in the order of
             `jax.flatten_util.ravel_pytree`. Those of a frozen variable are zero.
     """
-    parts, matrix = _of_free_part(fun, x, args, bounds, frozen)
+    parts, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
+    matrix = units[:, None] * matrix * units[None]
     # Each number of x gets its place in the matrix, counted from 1, or 0 if it is frozen.
     places = parts.zero_filled(_spread(jnp.arange(1, len(matrix) + 1), parts.free))
     order = jnp.concatenate([leaf.real.astype(int).ravel() for leaf in jax.tree.leaves(places)])
@@ -114,17 +115,17 @@ def standard_errors(
         A pytree like `x`, with zero for a variable that is frozen or at a bound, and `None` for a
             leaf that is not a number.
     """
-    parts, matrix = _of_free_part(fun, x, args, bounds, frozen)
+    parts, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
     variances = jnp.diag(matrix)
     # The root has no derivative at zero.
-    errors = where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
+    errors = units * where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
     pairs = _spread(errors, parts.free), parts.free
     return parts.zero_filled(jax.tree.map(lambda error, like: error.astype(like.dtype), *pairs))
 
 
 def _of_free_part(
     fun: Callable[..., Any], x: Any, args: Any, bounds: Any, frozen: Frozen
-) -> tuple[Partition, Array]:
+) -> tuple[Partition, Inverse]:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     if isinstance(x, Result | MultiResult):
@@ -140,25 +141,25 @@ def _of_free_part(
             )
         return output
 
-    def inverted(parts: Partition, jac: str | None = None) -> tuple[Partition, Array, Array]:
+    def inverted(parts: Partition, jac: str | None = None) -> tuple[Partition, Inverse]:
         fit = _as_fit(functools.partial(value, parts), parts, args, bounds, jac)
         try:
-            return parts, *compiled(inverse, fit)(fit)
+            return parts, compiled(inverse, fit)(fit)
         except ValueError as error:
-            if jac is not None or not hessian.needs_forward_mode(error):
+            if jac is not None or not products.needs_forward_mode(error):
                 raise
         return inverted(parts, "forward")
 
     with hessian.explained():
-        parts, matrix, verdict = with_partition(x, frozen, "x", False, inverted)
-    if not has_tracers(verdict) and verdict != Verdict.SOUND:
+        parts, found = with_partition(x, frozen, "x", False, inverted)
+    if not has_tracers(found.verdict) and found.verdict != Verdict.SOUND:
         coarsest = min(
             (leaf.dtype for leaf in jax.tree.leaves(parts.free)), key=lambda t: t.itemsize
         )
         wider = "" if coarsest == np.float64 else " or use float64"
-        cause = _CAUSES[Verdict(int(verdict))].format(dtype=coarsest, wider=wider)
+        cause = _CAUSES[Verdict(int(found.verdict))].format(dtype=coarsest, wider=wider)
         warnings.warn(f"The covariance is NaN: {cause}", RuntimeWarning, stacklevel=3)
-    return parts, matrix
+    return parts, found
 
 
 def _as_fit(
@@ -175,7 +176,7 @@ def _as_fit(
     try:
         prepared = objectives.prepare(fun, x, args, jac, False, False)
     except ValueError as error:
-        if not hessian.needs_forward_mode(error):
+        if not products.needs_forward_mode(error):
             raise
         prepared = objectives.prepare(fun, x, args, "forward", False, False)
     bounds = bounds if parts.is_whole else of_free_part(bounds, parts)

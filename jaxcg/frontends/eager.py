@@ -4,19 +4,17 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxcg.display.progress import Bar
 from jaxcg.drivers import while_loop
 from jaxcg.drivers.while_loop import Problem, Run
 from jaxcg.frontends import escalation, host_loop
 from jaxcg.jax_support.cache import compiled
-from jaxcg.numerics.scalars import count
 from jaxcg.preconditioners.hessian import Plan
 from jaxcg.solver.result import Result, result_of
-from jaxcg.solver.state import init
 from jaxcg.termination.criteria import UNLIMITED
-from jaxcg.termination.progress import CHECK
-from jaxcg.termination.status import Status
+from jaxcg.termination.status import Pause, Status
 
 
 def solve(
@@ -26,7 +24,8 @@ def solve(
     callback: host_loop.Callback | None,
     bar: Bar | None,
 ) -> Result:
-    problem, run = posed, compiled(while_loop.begin, posed)(posed, x0, resume)
+    problem = posed = _with_check(posed)
+    run = compiled(while_loop.begin, posed)(posed, x0, resume)
     reviewer = None if posed.operations is None else escalation.Escalation(posed.operations)
     choice = None if reviewer is None or resume is None else resume._learned
     choice = Plan(*choice) if isinstance(choice, tuple) else choice
@@ -35,13 +34,9 @@ def solve(
             problem, reviewer = escalation.escalated(problem, choice), None
             run = compiled(escalation.handed_over, problem)(problem, run)
         run, found = _advanced(problem, run, reviewer, callback, bar)
-        if found is not None:
-            choice = found
-        elif _has_stalled_unchecked(problem, run):
-            problem = _with_check(problem)
-            run = compiled(_at_check, problem)(problem, run)
-        else:
+        if found is None:
             break
+        choice = found
     if choice is None:
         return compiled(while_loop.finish, posed)(posed, run)
     result = compiled(_finish_as_begun, posed)(posed, run)
@@ -58,10 +53,15 @@ def _advanced(
 ) -> tuple[Run, escalation.Choice | None]:
     """Run until the solve stops, or the reviewer chooses another preconditioner."""
     nit, pieces, choice = int(run.state.nit), host_loop.pieces(), None
-    while choice is None and int(run.state.status) == Status.RUNNING:
+    while choice is None and (status := int(run.state.status)) <= Status.RUNNING:
         review = UNLIMITED if reviewer is None else reviewer.next_review(nit)
-        until = np.int32(review if callback is None else nit + 1)
-        run = compiled(while_loop.advance, problem, donate=1)(problem, run, next(pieces), until)
+        if status == Status.RUNNING:
+            until = np.int32(review if callback is None else nit + 1)
+            run = compiled(_descend, problem, donate=1)(problem, run, next(pieces), until)
+        else:
+            # Compiled apart, these cost nothing to a solve that never pauses.
+            work = while_loop.watched_check if status == Pause.CHECK else while_loop.rebuild
+            run = compiled(work, problem, donate=1)(problem, run)
         last, nit = nit, int(run.state.nit)
         if bar is not None:
             bar.show(nit, run.state.at.value)
@@ -69,31 +69,24 @@ def _advanced(
             so_far = compiled(_so_far, problem)(problem, run)
             if host_loop.asks_to_stop(callback, so_far):
                 run = run._replace(state=while_loop.stopped(run.state, True))
-        if reviewer is not None and nit == review and int(run.state.status) == Status.RUNNING:
+        if reviewer is not None and nit >= review and int(run.state.status) == Status.RUNNING:
             choice, products = reviewer.choice(problem, run.state)
             run = run._replace(state=run.state.spent(np.int32(products))) if products else run
     return run, choice
 
 
-def _has_stalled_unchecked(problem: Problem, run: Run) -> bool:
-    """A large solve with a `tol` compiles the check only once it needs it."""
-    termination, state = problem.solver.termination, run.state
-    if termination.checks or not termination.allows_noise:
-        return False
-    return int(state.status) == int(state.progress.stall) and bool(state.nfev < termination.maxfev)
+def _descend(problem: Problem, run: Run, steps: Array, until: Array) -> Run:
+    return while_loop.descend(problem, run, steps, until)[0]
 
 
 def _with_check(problem: Problem) -> Problem:
-    termination = dataclasses.replace(problem.solver.termination, checks=True)
-    solver = dataclasses.replace(problem.solver, termination=termination)
+    """An eager solve compiles the check only once it needs it, so every stall can have one."""
+    termination = problem.solver.termination
+    checks = termination.checks or termination.allows_noise
+    solver = dataclasses.replace(
+        problem.solver, termination=dataclasses.replace(termination, checks=checks)
+    )
     return dataclasses.replace(problem, solver=solver)
-
-
-def _at_check(problem: Problem, run: Run) -> Run:
-    at = run.state.at
-    blank = init(problem.solver, at.x, at.aux, at.image)
-    state = run.state._replace(check=blank.check, trial=blank.trial, status=blank.status)
-    return run._replace(state=state._replace(phase=count(CHECK)))
 
 
 def _finish_as_begun(posed: Problem, run: Run) -> Result:

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.curvature import band, ordering, products
 from jaxcg.drivers.while_loop import Problem, Run
 from jaxcg.jax_support.cache import compiled
 from jaxcg.linesearch import secant_step
 from jaxcg.numerics.scalars import where
 from jaxcg.numerics.space import Space
-from jaxcg.objectives import curvature
-from jaxcg.preconditioners import band, hessian, ordering
+from jaxcg.preconditioners import hessian
 from jaxcg.preconditioners.hessian import Plan
 from jaxcg.preconditioners.lbfgs import Pairs
 from jaxcg.solver.config import Solver, configure
@@ -104,7 +104,8 @@ def escalated(problem: Problem, choice: Choice) -> Problem:
     else:
         new = configure(Method(memory=_PAIRS, restart=1), solver.geometry, Limits(), choice)
     return dataclasses.replace(
-        problem, solver=dataclasses.replace(new, termination=solver.termination)
+        problem,
+        solver=dataclasses.replace(new, termination=solver.termination, sharded=solver.sharded),
     )
 
 
@@ -137,11 +138,8 @@ def _band_width(problem: Problem, state: State) -> int:
 
 def _sampled_width(problem: Problem, at: Any) -> Array:
     space = problem.solver.space
-    found, size = (
-        curvature.at_point(problem.objective, problem.solver.geometry, at),
-        space.layout.real_size,
-    )
-    scale = ordering.flat(space.layout, found.sizes, space.dtype)
+    found = products.at_point(problem.objective, problem.solver.geometry, at)
+    size, scale = space.layout.real_size, ordering.flat(space.layout, found.scales, space.dtype)
 
     def column(k: Array) -> Array:
         v = where(jnp.arange(size, dtype=k.dtype) == band.sample(size, k), scale, 0)

@@ -1,4 +1,4 @@
-"""Second derivatives of the objective, in whichever mode of differentiation it allows."""
+"""What the derivatives of a solution and of a covariance share."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -8,39 +8,7 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg.numerics import vectors
-from jaxcg.numerics.dense import Matrix
-from jaxcg.numerics.layout import Layout
-from jaxcg.numerics.vectors import Vector
-from jaxcg.objectives.linear_composite import Objective
-
 T = TypeVar("T")
-
-
-def at(objective: Objective, layout: Layout, x: Vector, free: Vector | None) -> Matrix:
-    """The product with the Hessian at x, on the `free` variables."""
-
-    def gradient(x: Vector) -> Vector:
-        return layout.gradient_blocks(objective.value_and_grad(layout.tree(x))[1])
-
-    def forward(v: Vector) -> tuple[Vector]:
-        narrowed = [block.astype(like.dtype) for block, like in zip(v, x, strict=True)]
-        return (jax.jvp(gradient, (x,), (narrowed,))[1],)
-
-    product: Callable[[Vector], tuple[Vector, ...]]
-    try:
-        # Reverse mode alone passes through a `custom_vjp`, and forward mode a `while_loop`.
-        slope, product = jax.vjp(gradient, x)
-        jax.eval_shape(lambda: product(slope))
-    except ValueError as error:
-        if not needs_forward_mode(error):
-            raise
-        product = forward
-    return lambda v: vectors.masked(free, vectors.widened(product(vectors.masked(free, v))[0]))
-
-
-def needs_forward_mode(error: ValueError) -> bool:
-    return "Reverse-mode differentiation does not work" in str(error)
 
 
 def nonzero(tangents: Any) -> dict[int, Array]:

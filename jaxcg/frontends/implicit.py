@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg.curvature import linear_solve, products
+from jaxcg.curvature.dense import Matrix
 from jaxcg.drivers.while_loop import Problem
 from jaxcg.frontends import hessian
 from jaxcg.geometry.box import Box
@@ -19,8 +21,7 @@ from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.jax_support.precision import exact
-from jaxcg.numerics import linear_solve, vectors
-from jaxcg.numerics.dense import Matrix
+from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
@@ -90,7 +91,8 @@ def _rates(data: _Data, rates: dict[int, Array], answer: _Answer, solve: _Solve)
     # With the free variables held still, the change of the value is already the whole of it.
     _, direct = jax.jvp(lambda leaves: at(x, leaves), (varied,), (rates,))
     push = vectors.masked(free, [-block for block in direct.jac])
-    dx = _solved(layout, hessian.at(data[0], layout, x, free), push, x, free, solve)
+    matrix = products.differentiable(products.gradient_of(data[0], layout), x, free)
+    dx = _solved(layout, matrix, push, x, free, solve)
     dx = [block.astype(like.dtype) for block, like in zip(dx, x, strict=True)]
     _, whole = jax.jvp(at, (x, varied), (dx, rates))
     return whole._replace(
@@ -107,7 +109,9 @@ def _solved(
     """H⁻¹b, or NaN unless the solve converged and H is positive definite."""
     dtype, given = layout.scalar_dtype(), solve.preconditioner
     preconditioner = None if given is None else lambda v: given(v, x)
-    system = linear_solve.System(matrix, vectors.widened(x), free, layout.eps, dtype)
+    system = linear_solve.System(
+        matrix, vectors.widened(lax.stop_gradient(x)), free, layout.eps, dtype
+    )
 
     def inverse(_: Matrix, b: Vector) -> Vector:
         solution, trusted = linear_solve.solve(system, b, preconditioner)

@@ -191,7 +191,7 @@ def _on_host(
         method = named(task.method) or auto.with_memory(auto.memory_for(layout, True))
         geometry = as_geometry(task.bounds, x0, Space(layout, calls.dtype))
         limits = as_limits(task.tol, task.maxiter, None)._replace(ftol=task.ftol)
-        solver = jax.device_put(configure(method, geometry, limits))
+        solver = configure(method, geometry, limits)
         callback = None if task.watch is None and task.maxfun is None else watcher
         result = host.solve(solver, x0, value, noted_gradient, callback, checks_gradient)
         return watcher.judged(result), _stacked(pairs, x0.size), fall

@@ -21,7 +21,6 @@ from jaxcg.jax_support.batching import over_lanes, repeat
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.jax_support.retention import Fleeting
 from jaxcg.solver.result import Result
-from jaxcg.termination.criteria import UNLIMITED
 
 
 class Observer(Fleeting):
@@ -93,12 +92,12 @@ class Reporter(Fleeting):
 
     def __call__(self, problem: while_loop.Problem, x0: Any, resume: Result | None) -> Result:
         def piece(carry: tuple[while_loop.Run, Array]) -> tuple[while_loop.Run, Array]:
-            run = while_loop.advance(problem, *carry, jnp.int32(UNLIMITED))
+            run = while_loop.advance(problem, *carry)
             news = over_lanes(jnp.max, run.state.nit), over_lanes(jnp.nanmin, run.state.at.value)
             return run, io_callback(self._shown, jax.ShapeDtypeStruct((), jnp.int32), *news)
 
         start = while_loop.begin(problem, x0, resume), jnp.asarray(next(host_loop.pieces()))
-        run, _ = repeat(problem, start, lambda carry: carry[0].state.running, piece)
+        run, _ = repeat(problem, start, lambda carry: carry[0].state.unfinished, piece)
         jax.debug.callback(self._bar.close, over_lanes(jnp.max, run.state.nit))
         return while_loop.finish(problem, run)
 

@@ -1,6 +1,6 @@
 """Bounds on the variables. A path is a line, bent back into the box."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,11 +23,28 @@ class Box(Euclidean):
     lower: Vector
     upper: Vector
 
+    is_bounded: ClassVar[bool] = True
+
     def project(self, x: Vector) -> Vector:
         return list(map(clip, x, self.lower, self.upper))
 
     def free(self, x: Vector, gradient: Vector) -> Vector:
         return self._allows(x, [-block for block in gradient])
+
+    def slope(self, gradient: Vector, step: Vector) -> Array:
+        # A variable that stays on its bound may have an infinite slope.
+        counted = [(s != 0) | ~jnp.isinf(g) for g, s in zip(gradient, step, strict=True)]
+        return self.space.dot(vectors.masked(counted, gradient), step)
+
+    def stopped(self, x: Vector, step: Vector) -> Vector:
+        """The entries in which a step would cross a bound."""
+        sides = zip(step, *map(vectors.widened, (x, self.lower, self.upper)), strict=True)
+        return [(s < lower - at) | (s > upper - at) for s, at, lower, upper in sides]
+
+    def inward(self, x: Vector) -> Vector:
+        """1 for an entry on a lower bound, -1 for one on an upper, and otherwise 0."""
+        sides = zip(*map(vectors.widened, (x, self.lower, self.upper)), strict=True)
+        return [jnp.sign(upper - at) - jnp.sign(at - lower) for at, lower, upper in sides]
 
     def room(self, x: Vector) -> Vector:
         lower, at, upper = map(vectors.widened, (self.lower, x, self.upper))

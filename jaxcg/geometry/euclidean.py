@@ -1,6 +1,6 @@
 """The geometry with no bounds, which also defines what the step asks of any geometry."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,12 +49,17 @@ class Euclidean:
 
     space: Space = static()
 
+    is_bounded: ClassVar[bool] = False
+
     def project(self, x: Vector) -> Vector:
         return x
 
     def free(self, x: Vector, gradient: Vector) -> Vector | None:
         """The entries that descent does not press against a bound. `None` stands for all."""
         return None
+
+    def slope(self, gradient: Vector, step: Vector) -> Array:
+        return self.space.dot(gradient, step)
 
     def room(self, x: Vector) -> Vector:
         """How far each entry is from its nearer bound."""

@@ -59,6 +59,12 @@ def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[
     )
 
 
+def loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T, like: object) -> T:
+    """A plain `while_loop`, whose carry differs between devices wherever `like` does."""
+    carry = vary_like(carry, like)
+    return lax.while_loop(going, lambda c: jax.tree.map(vary_like, body(c), carry), carry)
+
+
 def varying_axes(tree: object) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -2,17 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcg.curvature import band, cholesky, dense, low_rank, ordering
+from jaxcg.curvature.products import Curvature
 from jaxcg.jax_support.batching import when
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics.scalars import choose, count, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
-from jaxcg.preconditioners import band, cholesky, low_rank, ordering
-from jaxcg.preconditioners.identity import BUDGET, Curvature, Identity, Secant
+from jaxcg.preconditioners.identity import BUDGET, Identity, Secant
 
 FORMS = (None, "band", "dense", "low-rank")
 UNBUILT, BAND, DENSE, LOW_RANK = range(4)
@@ -89,18 +89,19 @@ def negligible(space: Space) -> float:
 class Hessian(Identity):
     plan: Plan = static()
 
+    @property
+    def takes_products(self) -> bool:
+        return True
+
     def init(self, x: Vector) -> Factors:
-        (block, dense, rank), size, zero = (
-            self.plan,
-            self.space.layout.real_size,
-            self.space.scalar(0),
-        )
+        block, is_dense, rank = self.plan
+        size, zero = self.space.layout.real_size, self.space.scalar(0)
 
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, zero.dtype)
 
         banded = band.Band(*[zeros(-(-size // block), block, block)] * 2) if block else None
-        general: Any = cholesky.Dense(zeros(size, size)) if dense else None
+        general: Any = cholesky.Dense(zeros(size, size)) if is_dense else None
         general = low_rank.LowRank(zeros(rank, size), zeros(rank), zero) if rank else general
         counts = count(UNBUILT), count(0), count(0)
         return Factors(*counts, zero, jnp.asarray(False), zeros(size) + 1, banded, general)
@@ -122,7 +123,7 @@ class Hessian(Identity):
         self, state: Factors, curvature: Curvature, free: Vector | None
     ) -> tuple[Factors, Array]:
         space, plan, like = self.space, self.plan, curvature.sizes
-        scale = self._flat(like)
+        scale = self._flat(curvature.scales)
         movable = scale != 0 if free is None else self._flat(free) > 0
 
         def product(v: Array) -> Array:
@@ -132,12 +133,15 @@ class Hessian(Identity):
             )
             return where(jnp.isfinite(found), found, 0)
 
+        def each(rows: Array) -> Array:
+            return dense.each(lambda v: [product(*v)], [scale], rows, curvature.batch)
+
         def general() -> tuple[Any, Array]:
             if plan.dense:
-                hessian = _each(product, jnp.eye(len(scale), dtype=scale.dtype), curvature.batch)
+                hessian = each(jnp.eye(len(scale), dtype=scale.dtype))
                 return cholesky.dense(hessian, movable, state.shift)
             sketch = where(movable[None], low_rank.sketch(plan.rank, scale), 0)
-            products = where(movable[None], _each(product, sketch, curvature.batch), 0)
+            products = where(movable[None], each(sketch), 0)
             return low_rank.factored(sketch, products), state.shift
 
         new, banded, cost = state._replace(scale=scale, age=count(0)), jnp.asarray(False), count(0)
@@ -186,12 +190,3 @@ class Hessian(Identity):
 
     def _flat(self, v: Vector) -> Array:
         return ordering.flat(self.space.layout, v, self.space.dtype)
-
-
-def _each(product: band.Product, rows: Array, batch: int) -> Array:
-    """The product with each row. A batch turns the objective's own into matrix products."""
-    if batch == 1:
-        return lax.map(product, rows)
-    batches = -(-len(rows) // batch)
-    padded = jnp.pad(rows, ((0, -len(rows) % batches), (0, 0))).reshape(batches, -1, rows.shape[1])
-    return lax.map(jax.vmap(product), padded).reshape(-1, rows.shape[1])[: len(rows)]

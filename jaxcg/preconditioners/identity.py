@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.curvature.products import Curvature
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics.scalars import where
 from jaxcg.numerics.space import Space
@@ -29,19 +30,6 @@ class Secant(NamedTuple):
     sbs: Array
 
 
-class Curvature(NamedTuple):
-    """The Hessian at a point.
-
-    Attributes:
-        sizes: The `product` is most exact for a vector in proportion to these.
-        batch: How many products may be taken at once.
-    """
-
-    product: Callable[[Vector], Vector]
-    sizes: Vector
-    batch: int
-
-
 @pytree
 class Identity:
     """A preconditioner P holds settings. Its state is a pytree of arrays, which the solve carries.
@@ -50,6 +38,11 @@ class Identity:
     """
 
     space: Space = static()
+
+    @property
+    def takes_products(self) -> bool:
+        """Whether it is ever `rebuilt`."""
+        return False
 
     def init(self, x: Vector) -> Any:
         return None
@@ -62,9 +55,9 @@ class Identity:
         """If `wanted`, make the next direction that of steepest descent."""
         return state
 
-    def wants_products(self, state: Any, affordable: Array) -> Array | None:
-        """Whether it should be `rebuilt` now, with so many products at most. `None` is never."""
-        return None
+    def wants_products(self, state: Any, affordable: Array) -> Array:
+        """Whether it should be `rebuilt` now, with so many products at most."""
+        raise NotImplementedError
 
     def rebuilt(self, state: Any, curvature: Curvature, free: Vector | None) -> tuple[Any, Array]:
         """The state for this Hessian and these free variables, and the products that it took."""

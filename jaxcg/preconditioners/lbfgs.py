@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.curvature.products import Curvature
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics import stacks, vectors
 from jaxcg.numerics.scalars import count, divide, where
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
-from jaxcg.preconditioners.identity import Curvature, Identity, Secant
+from jaxcg.preconditioners.identity import Identity, Secant
 from jaxcg.preconditioners.quasi_newton import Estimate, QuasiNewton
 from jaxcg.preconditioners.secant import made_conjugate
 
@@ -73,7 +74,11 @@ class LBFGS(QuasiNewton):
         initial = self.initial.cleared(form.initial, wanted)
         return form._replace(inverse=where(wanted, 0, form.inverse), initial=initial)
 
-    def wants_products(self, state: Estimate, affordable: Array) -> Array | None:
+    @property
+    def takes_products(self) -> bool:
+        return self.initial.takes_products
+
+    def wants_products(self, state: Estimate, affordable: Array) -> Array:
         return self.initial.wants_products(_initial(state), affordable)
 
     def rebuilt(
@@ -120,7 +125,11 @@ class Scaled(QuasiNewton):
         inner = self.inner.reset(form["inner"], wanted)
         return {"factor": where(wanted, 1, form["factor"]), "inner": inner}
 
-    def wants_products(self, state: Estimate, affordable: Array) -> Array | None:
+    @property
+    def takes_products(self) -> bool:
+        return self.inner.takes_products
+
+    def wants_products(self, state: Estimate, affordable: Array) -> Array:
         return self.inner.wants_products(state.form["inner"], affordable)
 
     def rebuilt(

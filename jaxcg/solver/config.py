@@ -35,6 +35,7 @@ class Solver:
             make differ from a multiple of the direction.
         interpolates: Whether an iterate may be interpolated, and not evaluated.
         grouped_lanes: The most lanes of a `vmap` under which scalar arithmetic is grouped.
+        sharded: Whether the variables may be split over devices, and so must not be gathered.
     """
 
     geometry: Euclidean
@@ -47,6 +48,7 @@ class Solver:
     measures_steps: bool = static()
     interpolates: bool = static()
     grouped_lanes: int = static()
+    sharded: bool = static()
 
 
 def configure(
@@ -55,6 +57,7 @@ def configure(
     limits: Limits,
     preconditioner: choice.Given = None,
     may_interpolate: bool = False,
+    sharded: bool = False,
 ) -> Solver:
     """Assemble the parts. Nothing after this asks which kind each is."""
     space, memory, straight = geometry.space, method.memory, type(geometry) is Euclidean
@@ -86,6 +89,7 @@ def configure(
         interpolates=may_interpolate,
         # With memory, a solve has fewer and costlier steps, so compiling weighs more against them.
         grouped_lanes=FEW_LANES * (8 if memory else 1),
+        sharded=sharded,
     )
 
 

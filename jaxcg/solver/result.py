@@ -129,7 +129,7 @@ def result_of(solver: Solver, state: State) -> Result:
         jac=solver.space.layout.gradient_tree(state.at.gradient),
         aux=state.at.aux,
         success=state.status == Status.CONVERGED.value,
-        status=state.status,
+        status=jnp.maximum(state.status, Status.RUNNING.value),
         nit=state.nit,
         nfev=state.nfev,
         njev=state.njev,

@@ -12,9 +12,8 @@ from jaxcg.numerics.scalars import count
 from jaxcg.numerics.vectors import Vector
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction
-from jaxcg.termination import check
-from jaxcg.termination.progress import CHECK, REBUILD, REFRESH, Progress
-from jaxcg.termination.status import Status
+from jaxcg.termination.progress import REFRESH, Progress
+from jaxcg.termination.status import Pause, Status
 
 
 class State(NamedTuple):
@@ -22,10 +21,10 @@ class State(NamedTuple):
 
     Attributes:
         at: The iterate.
-        check, trial: The check before a verdict, and the last evaluation, which it reads.
         secant: The record of interpolated steps, if the solve may take them.
         image_rate: For a `Composite`, the linear map applied to the direction.
         phase: What the next evaluation is for.
+        status: A `Status`, or a `Pause`.
     """
 
     at: Point
@@ -34,8 +33,6 @@ class State(NamedTuple):
     search: zoom.Search
     secant: Any
     progress: Progress
-    check: Any
-    trial: Any
     image_rate: Any
     phase: Array
     status: Array
@@ -52,9 +49,12 @@ class State(NamedTuple):
         return self._replace(nfev=self.nfev + gradients, njev=self.njev + gradients)
 
     @property
-    def waits(self) -> Array:
-        """Whether there is work to do before the next evaluation."""
-        return self.doing(CHECK) | self.doing(REBUILD)
+    def unfinished(self) -> Array:
+        """Whether the solve is running or paused."""
+        return self.status <= Status.RUNNING.value
+
+    def waits_for(self, pause: Pause) -> Array:
+        return self.status == pause.value
 
     def doing(self, phase: int) -> Array:
         return self.running & (self.phase == phase)
@@ -72,8 +72,6 @@ def init(solver: Solver, x: Vector, aux: Any = None, image: Any = None) -> State
         search=zoom.begin(zero, zero, zero, zero),
         secant=secant_step.blank() if solver.interpolates else None,
         progress=solver.termination.init(at),
-        check=check.idle(solver.space, x) if solver.termination.checks else None,
-        trial=at._replace(x=[]) if solver.termination.checks else None,
         image_rate=image,
         phase=count(REFRESH),
         status=count(Status.RUNNING),

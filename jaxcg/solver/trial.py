@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.curvature import products
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch import initial_step
@@ -16,12 +17,13 @@ from jaxcg.solver import interpolated
 from jaxcg.solver.config import Solver
 from jaxcg.solver.direction import Direction, LastStep
 from jaxcg.solver.state import State
-from jaxcg.termination.progress import PROBE, REBUILD, REFRESH, SEARCH, SETTLE, Outcome
+from jaxcg.termination.progress import REFRESH, SEARCH, SETTLE, Outcome
+from jaxcg.termination.status import Pause
 
 
 def geometry(solver: Solver, state: State) -> Euclidean:
     """That of the next trial. The slope at a bound may be infinite, as that of x log x is."""
-    return solver.geometry.interior(state.at.x, state.search.cautious | state.doing(PROBE))
+    return solver.geometry.interior(state.at.x, state.search.cautious)
 
 
 def line(solver: Solver, state: State) -> Line:
@@ -69,7 +71,6 @@ def taken(
     )
     state = old._replace(
         at=at._replace(x=choose(moved, found.x, x)),
-        trial=None if old.trial is None else found._replace(x=[]),
         search=choose(searching, search, old.search),
         nit=old.nit + count(moved),
         nfev=old.nfev + count(old.running),
@@ -82,9 +83,23 @@ def taken(
         state = state._replace(secant=old.secant._replace(interpolated=now))
     endless = searching & verdict.at_max_step & (step >= solver.line_search.endless_step)
     return state, Outcome(
-        *(old.at, found, state.at, old.phase, old.status, state.nit, state.nfev),
-        *(is_start, _is_opening(old), adopted, moved, searching & verdict.failed, endless),
-        *(retreated, was_interpolated, state.search.walled, where(moved, step, 0)),
+        before=old.at,
+        trial=found,
+        after=state.at,
+        phase=old.phase,
+        status=old.status,
+        nit=state.nit,
+        nfev=state.nfev,
+        is_start=is_start,
+        opening=_is_opening(old),
+        adopted=adopted,
+        moved=moved,
+        failed=searching & verdict.failed,
+        endless=endless,
+        retreated=retreated,
+        interpolated=was_interpolated,
+        walled=state.search.walled,
+        step=where(moved, step, 0),
         slopes=(old.direction.slope, slope),
     )
 
@@ -126,14 +141,12 @@ def search_started(solver: Solver, state: State, new: Direction, last: LastStep)
     state, noise = state._replace(direction=new), solver.termination.noise(at.value)
     search = solver.line_search.start(origin(solver, state), guesses, noise)
     state = state._replace(search=choose(last.due, search, state.search))
-    wanted = preconditioner.wants_products(
-        state.preconditioner, solver.termination.maxfev - state.nfev
-    )
-    if wanted is None:
+    if not preconditioner.takes_products:
         return state
-    return state._replace(
-        phase=where(last.due & wanted & state.doing(SEARCH), REBUILD, state.phase)
-    )
+    affordable = (solver.termination.maxfev - state.nfev) // products.most_cost(solver.geometry)
+    wanted = preconditioner.wants_products(state.preconditioner, affordable)
+    pauses = last.due & wanted & state.doing(SEARCH)
+    return state._replace(status=where(pauses, Pause.REBUILD.value, state.status))
 
 
 def _is_opening(state: State) -> Array:
@@ -143,5 +156,4 @@ def _is_opening(state: State) -> Array:
 def _length(state: State, step: Array) -> Array:
     """The step to the next evaluation, where `step` is the search's."""
     lowest = state.search.lowest_step
-    aimed = state.doing(SEARCH) | state.doing(PROBE)
-    return first_match((aimed, step), (state.doing(SETTLE), lowest), otherwise=0.0)
+    return first_match((state.doing(SEARCH), step), (state.doing(SETTLE), lowest), otherwise=0.0)

@@ -12,11 +12,10 @@ from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.zoom import Search, Verdict
 from jaxcg.numerics.scalars import choose, count, first_match, where
 from jaxcg.numerics.space import Space
-from jaxcg.termination import check, noise
+from jaxcg.termination.check import Finding
 from jaxcg.termination.gradient_norm import GradientNorm
 from jaxcg.termination.progress import (
-    CHECK,
-    PROBE,
+    GRADIENT_GAIN,
     REFRESH,
     SEARCH,
     SETTLE,
@@ -28,7 +27,7 @@ from jaxcg.termination.progress import (
 )
 from jaxcg.termination.rounding import RoundingLimit
 from jaxcg.termination.small_fall import SmallFall
-from jaxcg.termination.status import Reason, Status
+from jaxcg.termination.status import Pause, Reason, Status
 
 UNLIMITED = 2**30
 
@@ -37,8 +36,8 @@ class Limits(NamedTuple):
     """When the user wants to stop. A test that is `None` is left out of the program.
 
     Attributes:
-        checks_stalls: Whether a solve that stalls short of `tol` gets the check, which doubles the
-            time to compile.
+        checks_stalls: Whether a solve that stalls short of `tol` gets the check, which takes time
+            to compile and room for several vectors.
     """
 
     tol: ArrayLike = 0.0
@@ -116,12 +115,10 @@ class Termination:
             progress, holds, wants = test.judge(progress, outcome, geometry)
             solved, wanted = solved | holds, wanted | wants
         at, stopped = outcome.after, outcome.status != Status.RUNNING.value
-        stalled, probed = progress.stall != Status.RUNNING.value, outcome.was(PROBE)
+        stalled = progress.stall != Status.RUNNING.value
         second_chance = self.checks & (self.allows_noise | jnp.asarray(self.to_rounding))
-        wanted = (wanted | probed | (stalled & second_chance)) & ~(
-            outcome.failed | outcome.retreated
-        )
-        solved &= ~probed & ~outcome.retreated
+        wanted = (wanted | (stalled & second_chance)) & ~(outcome.failed | outcome.retreated)
+        solved &= ~outcome.retreated
         broken = (
             (outcome.was(REFRESH) | outcome.was(SETTLE))
             & ~outcome.trial.finite
@@ -144,52 +141,63 @@ class Termination:
                 Status.MAX_ITERATIONS.value,
             ),
             (outcome.nfev >= self.maxfev, Status.MAX_EVALUATIONS.value),
+            (wanted & ~solved, Pause.CHECK.value),
             otherwise=Status.RUNNING.value,
         )
         phase = first_match(
             # A search from a stale point may have failed through no fault of its own.
             (outcome.failed, count(where(outcome.before.stale, REFRESH, SETTLE))),
             (stopped | outcome.retreated, outcome.phase),
-            (at.stale & (solved | (stalled & ~wanted)), REFRESH),
-            (wanted, CHECK),
+            (at.stale & (solved | stalled), REFRESH),
             otherwise=SEARCH,
         )
         return progress, status, phase
 
     def conclude(
-        self, progress: Progress, reply: check.Reply, at: Point, nit: Array, geometry: Euclidean
-    ) -> tuple[Progress, Array, Array]:
-        """As `update`, after the check's `reply`. `at` is the iterate after it."""
-        ending, space = reply.ending, self.space
-        stalled, minimum = progress.stall != Status.RUNNING.value, ending == check.MINIMUM
-        onward = (ending == check.ONWARD) | ((ending == check.UNSURE) & ~stalled)
-        failure = where(stalled & ~minimum, progress.stall, Status.PRECISION_LIMIT.value)
+        self,
+        old: Progress,
+        before: Point,
+        found: Finding,
+        at: Point,
+        nit: Array,
+        nfev: Array,
+        geometry: Euclidean,
+    ) -> tuple[Progress, Array]:
+        """The record and the status after a check. The last four arguments are those after it."""
+        stalled = old.stall != Status.RUNNING.value
+        # Newton's method keeps the solve while it does well, or while the main loop cannot.
+        falling = found.lower & found.solved & (found.modelled | stalled)
+        # Slopes can lead on where values are too noisy, or to a `tol` that they cannot show.
+        is_nearer = found.level & (at.gradient_size < GRADIENT_GAIN * before.gradient_size)
+        again = falling | (is_nearer & found.solved)
+        gives_up = (stalled | found.minimum) & ~found.lower & ~again
         status = first_match(
-            (self.tests[0].holds(at, geometry) & ~at.stale, Status.CONVERGED.value),
-            (minimum & self.to_rounding, Status.CONVERGED.value),
-            (ending == check.ENDLESS, Status.UNBOUNDED.value),
-            (ending == check.RUNAWAY, Status.NO_MINIMUM.value),
-            (minimum | ((ending == check.UNSURE) & stalled), failure),
+            (self.tests[0].holds(at, geometry), Status.CONVERGED.value),
+            (nfev >= self.maxfev, Status.MAX_EVALUATIONS.value),
+            (found.runs_away, Status.NO_MINIMUM.value),
+            (found.minimum & self.to_rounding, Status.CONVERGED.value),
             (
-                (onward | (ending == check.AGAIN)) & (nit >= self.maxiter),
-                Status.MAX_ITERATIONS.value,
+                gives_up,
+                where(found.minimum | found.blurred, Status.PRECISION_LIMIT.value, old.stall),
             ),
+            (nit >= self.maxiter, Status.MAX_ITERATIONS.value),
+            (again, Pause.CHECK.value),
             otherwise=Status.RUNNING.value,
         )
-        phase = first_match((onward, REFRESH), (ending == check.UNFINISHED, PROBE), otherwise=CHECK)
-        noisy = (
-            minimum
-            & self.to_rounding
-            & noise.exceeds_rounding(space, reply.check.noise, at, progress)
+        stall = first_match(
+            (found.minimum & found.noisy & self.to_rounding, Reason.NOISE.value),
+            (gives_up & ~found.solved & ~found.blurred, Reason.UNCONFIRMED.value),
+            (found.lower & ~again, Status.RUNNING.value),
+            otherwise=old.stall,
         )
-        fresh = self.init(at)._replace(start_value=progress.start_value, start_x=progress.start_x)
-        fresh = fresh._replace(peak=progress.peak, marks=progress.marks)
-        unsure = progress._replace(check_below=reply.check_below)
-        progress = choose(
-            ending == check.UNSURE, unsure, choose(ending == check.ONWARD, fresh, progress)
+        new = old._replace(
+            idle=where(found.lower, 0, old.idle),
+            failures=where(found.lower, 0, old.failures),
+            checked_value=at.value,
+            check_below=where(found.lower, self.space.huge, at.gradient_size / 2),
+            stall=stall,
         )
-        stall = where(noisy, Reason.NOISE.value, progress.stall)
-        return progress._replace(checked_value=at.value, stall=stall), count(status), count(phase)
+        return new, status
 
     def _recorded(self, progress: Progress, outcome: Outcome) -> Progress:
         at, overshot = outcome.after, outcome.was(SEARCH) & (outcome.slopes[1] > 0)

@@ -44,6 +44,11 @@ _REASONS = {
     ),
     Reason.SMALL_FALL: "Converged: the value has stopped falling by more than ftol of its size.",
 }
+_UNCONFIRMED = (
+    "Progress has stopped, but the check could not confirm a minimum: it could not solve Newton's "
+    "equation. x is the best point found. Centre and rescale the "
+    'variables, or pass preconditioner="hessian"'
+)
 
 
 def message(status: Status, in_float64: bool, reason: int = 0, form: str | None = None) -> str:
@@ -65,4 +70,6 @@ def _cause_and_remedy(status: Status, in_float64: bool, reason: int) -> str:
     if status != Status.PRECISION_LIMIT:
         return _MESSAGES[status]
     wider = "" if in_float64 else ", or use float64 with jax.config.update('jax_enable_x64', True)"
+    if reason == Reason.UNCONFIRMED:
+        return f"{_UNCONFIRMED}{wider}."
     return f"{_MESSAGES[status]} Rescale the variables, loosen tol if you gave one{wider}."

@@ -14,9 +14,6 @@ from jaxcg.termination.status import Status
 REFRESH = 0  # x itself: the start, or a point whose value and gradient are in doubt.
 SEARCH = 1  # A trial of the line search.
 SETTLE = 2  # The lowest point of a search that failed, which may be x.
-CHECK = 3  # None yet: the check before a verdict must choose it.
-PROBE = 4  # The point that the check chose.
-REBUILD = 5  # None yet: the preconditioner wants Hessian-vector products first.
 
 # These are tuned on CUTEst in both precisions.
 ROUNDINGS = 4  # A value has fallen if it has lost this many units in the last place.

@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 
 from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.pytrees import pytree
-from jaxcg.termination.basis import has_few
 from jaxcg.termination.gradient_norm import Test
+from jaxcg.termination.newton import ALWAYS_DENSE
 from jaxcg.termination.progress import (
     FLAT_SEARCHES,
     SETTLE,
@@ -30,7 +30,7 @@ class RoundingLimit(Test):
         fall = -outcome.step * (outcome.slopes[0] + jnp.minimum(outcome.slopes[1], 0)) / 2
         since_check = jnp.minimum(progress.start_value, progress.checked_value) - at.value
         quiet = outcome.moved & (fall <= space.eps**2 * since_check)
-        if has_few(space):
+        if space.layout.real_size <= ALWAYS_DENSE:
             quiet |= outcome.moved & (fall <= space.value_eps * jnp.abs(at.value))
             quiet |= outcome.was(SETTLE)
         else:

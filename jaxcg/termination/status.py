@@ -37,8 +37,16 @@ class Status(enum.IntEnum):
     NO_MINIMUM = 8
 
 
+class Pause(enum.IntEnum):
+    """What the main loop has stopped for. Inside the solver it stands in place of `RUNNING`."""
+
+    CHECK = -2
+    REBUILD = -3
+
+
 class Reason(enum.IntEnum):
-    """Why a solve converged, where that is not its gradient. It is saved in place of a stall."""
+    """What a status leaves unsaid. It is saved in place of a stall."""
 
     NOISE = 100
     SMALL_FALL = 101
+    UNCONFIRMED = 102

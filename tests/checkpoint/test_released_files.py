@@ -24,7 +24,7 @@ import pytest
 import jaxcg
 
 FOLDER = Path(__file__).parent / "fixtures"
-RELEASES = ["24f8a21"]
+RELEASES = ["24f8a21", "dbf0ce7"]
 
 
 def residuals(x):

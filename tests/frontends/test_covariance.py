@@ -186,3 +186,20 @@ def on_host(x):
 def test_bad_input(fun, x, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxcg.covariance(fun, x, **options)
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e22])
+def test_errors_whose_hessian_and_variance_are_out_of_range(unit):
+    def fun(p, targets, noise):
+        return jnp.sum(((DESIGN @ p - targets) / noise) ** 2) / 2
+
+    best = unit * np.linalg.lstsq(DESIGN, TARGETS)[0]
+    errors = jaxcg.standard_errors(fun, best, (unit * TARGETS, np.full(30, unit)))
+    np.testing.assert_allclose(errors, unit * np.diag(INVERSE) ** 0.5, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_many_uncentred_columns():
+    design = sm.add_constant(np.random.default_rng(0).normal(30, 1, (3000, 1499)))
+    errors = jaxcg.standard_errors(squares, np.zeros(1500), (design, np.zeros(3000)))
+    np.testing.assert_allclose(errors, np.diag(np.linalg.inv(design.T @ design)) ** 0.5, rtol=0.01)

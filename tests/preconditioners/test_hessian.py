@@ -10,7 +10,7 @@ import jaxcg
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
-from jaxcg.objectives import curvature
+from jaxcg.curvature.products import at_point
 from jaxcg.objectives.plain import Plain
 from jaxcg.preconditioners import hessian
 from tests.problems import quadratic, random_quadratic
@@ -28,7 +28,7 @@ def built(fun, x, plan=None):
     @jax.jit
     def matrix(x):
         at = Point(blocks(x), fun(x), blocks(jax.grad(fun)(x)))
-        found = curvature.at_point(Plain(lambda x: (fun(x), None), None), Euclidean(space), at)
+        found = at_point(Plain(lambda x: (fun(x), None), None), Euclidean(space), at)
         state, products = chosen.rebuilt(chosen.init(at.x), found, None)
         rows = jax.vmap(lambda v: chosen.apply(state, [v], at.x)[0])(jnp.eye(space.layout.size))
         return rows, state.hessian_form, products

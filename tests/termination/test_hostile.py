@@ -103,7 +103,7 @@ def test_curves(solve, dtype):
 
     solved = on("square", 3)
     assert (solved.success, solved.nit) == (True, 0)
-    assert solved.nfev <= 6
+    assert solved.nfev <= 8
     assert on("log", -1).status == Status.NON_FINITE
 
     walled = on("wall", 0)

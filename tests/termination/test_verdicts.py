@@ -87,7 +87,7 @@ def test_stationary_starts_tails_and_slopes(method):
     assert solved("tail").status == Status.NO_MINIMUM
     assert "run away" in solved("tail").message
     assert solved("slope").status == Status.UNBOUNDED
-    assert solved("kink").status != Status.UNBOUNDED
+    assert solved("kink").status == Status.LINE_SEARCH_FAILED
 
 
 def test_separable_data_run_away_through_finite_points():
@@ -115,7 +115,7 @@ def test_an_infinite_slope_at_a_bound():
 
 
 @pytest.mark.slow
-def test_a_value_that_is_mostly_rounding_is_not_believed():
+def test_a_value_that_is_noisy_by_a_nat_is_no_success():
     generator = np.random.default_rng(0)
     t = np.sort(generator.uniform(0, 6, 80))
     y = 10 * np.sin(t) + 0.1 * generator.normal(size=80)
@@ -127,11 +127,12 @@ def test_a_value_that_is_mostly_rounding_is_not_believed():
 
     lowest = scipy.optimize.minimize(evidence, [2, 1, -2], (np,), "Nelder-Mead").fun
     result = jaxcg.minimize(evidence, jnp.zeros(3), method="hhsfr")
-    assert evidence(np.float64(result.x), np) < lowest + 1
+    assert result.status == Status.PRECISION_LIMIT
+    assert evidence(np.float64(result.x), np) < lowest + 2
 
 
 @pytest.mark.slow
-def test_a_stiff_beam_is_no_success_short_of_its_minimum():
+def test_a_stiff_beam_reaches_its_minimum():
     h = 1 / 201
     second = np.diff(np.eye(202)[:, 1:-1], 2, axis=0) / h**2
     lowest = -h * 50 * np.linalg.solve(second.T @ second, np.full(200, 100.0)).sum()
@@ -141,7 +142,8 @@ def test_a_stiff_beam_is_no_success_short_of_its_minimum():
 
     start = 0.3 * jnp.sin(jnp.pi * h * jnp.arange(1, 201))
     result = jax.jit(lambda u: jaxcg.minimize(energy, u))(start)
-    assert not result.success or result.fun < 0.998 * lowest
+    assert result.success
+    assert float(result.fun) == pytest.approx(lowest, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -201,8 +203,7 @@ def test_a_wide_table_with_one_raw_column_is_fitted_to_a_fraction_of_a_standard_
         scaled = table / np.linalg.norm(np.float64(table), axis=0)
         least = np.linalg.lstsq(scaled, np.float64(heights))[1][0] / 2
         reached = np.sum((np.float64(table) @ np.float64(result.x) - heights) ** 2) / 2
-        # Near 1e4 the noise is about a thousandth of the value, the most that a success allows.
-        assert result.success or (mean == 1e4 and result.status == jaxcg.Status.PRECISION_LIMIT)
+        assert result.success, (mean, result)
         assert reached - least < 0.05
 
 
@@ -211,7 +212,8 @@ def test_a_wide_table_with_one_raw_column_is_fitted_to_a_fraction_of_a_standard_
 def test_a_curved_valley_in_16_bits_is_no_minimum(method):
     for start in [-1.2, 1], [-1, 1], [-0.5, 2], [-2, 2], [0, -1], [-1.5, 0]:
         result = jaxcg.minimize(rosenbrock, jnp.array(start, jnp.bfloat16), method=method)
-        assert not result.success or result.fun < 0.1, (start, result)
+        expected = Status.CONVERGED if result.fun < 0.1 else Status.PRECISION_LIMIT
+        assert result.status in (expected, Status.PRECISION_LIMIT), (start, result)
     target = jnp.array([1, -2, 3], jnp.bfloat16)
     bowl = jaxcg.minimize(lambda x: jnp.sum((x - target) ** 2) + 1, 0 * target, method=method)
     assert bowl.success

@@ -85,7 +85,7 @@ def as_problem(
         given = as_preconditioner(options.preconditioner, x, layout)
     watched = options.has_callback or options.history or options.stop is not None
     may_interpolate = isinstance(prepared.objective, Plain) and not watched
-    solver = configure(method, geometry, limits, given, may_interpolate)
+    solver = configure(method, geometry, limits, given, may_interpolate, is_split(x))
     return Problem(
         solver=solver,
         objective=prepared.objective,

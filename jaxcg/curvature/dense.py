@@ -12,11 +12,13 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcg.jax_support.batching import vary_like
 from jaxcg.jax_support.sharding import has_explicit_sharding
-from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 
 Matrix = Callable[[Vector], Vector]
 
+MOST_ROWS = 512
+"""The size up to which a solve may form the matrix unasked. It then takes 1 MiB in float32."""
+_MOST_BATCH = 256  # Tuned on the stiff jobs: a larger batch multiplies no faster.
 # Derived: products taken together then hold no intermediate array above 64 MiB in float32.
 _MOST_ENTRIES = 2**24
 
@@ -37,29 +39,30 @@ def shaped_like(like: Vector, entries: Array) -> Vector:
     return list(map(block, like, lax.split(entries, [target.size for target in like])))
 
 
-def between(matrix: Matrix, like: Vector, columns: Array) -> Array:
-    """Wᵀ H W, for the symmetric matrix H and the columns W.
+def stacked_like(like: Vector, rows: Array) -> Vector:
+    """`shaped_like` for each row, as a stack."""
+    return jax.vmap(lambda row: shaped_like(like, row))(rows)
 
-    Of the two ways to each entry, this applies H to the later column. If W is upper triangular and
-    whitens H, the earlier column then meets only entries of that product that are near zero. The
-    other way cancels large ones, and magnifies the rounding of a long sum.
-    """
 
-    def product(column: Array) -> Array:
-        return flat(matrix(shaped_like(like, column)))
+def each(matrix: Matrix, like: Vector, rows: Array, batch: int) -> Array:
+    """The product with each row. A batch turns the objective's own into matrix products."""
 
-    count = len(columns)
-    batches = math.ceil(count / batch_size(jax.make_jaxpr(product)(columns[:, 0]).jaxpr))
+    def product(row: Array) -> Array:
+        return flat(matrix(shaped_like(like, row))).astype(rows.dtype)
+
+    if batch == 1:
+        return lax.map(product, rows)
+    if batch >= len(rows):
+        return jax.vmap(product)(rows)
     # Batches of one size compile the product once.
-    rows = jnp.pad(columns.T, ((0, -count % batches), (0, 0))).reshape(batches, -1, count)
-    products = lax.map(jax.vmap(product), rows).reshape(-1, count)[:count]
-    found = times(products.astype(columns.dtype), columns)
-    return jnp.tril(found) + jnp.tril(found, -1).T
+    batches = math.ceil(len(rows) / batch)
+    padded = jnp.pad(rows, ((0, -len(rows) % batches), (0, 0))).reshape(batches, -1, rows.shape[1])
+    return lax.map(jax.vmap(product), padded).reshape(-1, rows.shape[1])[: len(rows)]
 
 
 def batch_size(jaxpr: Any) -> int:
     """How many calls of a function may be taken together."""
-    return max(_MOST_ENTRIES // _widest(jaxpr), 1)
+    return min(max(_MOST_ENTRIES // _widest(jaxpr), 1), _MOST_BATCH)
 
 
 def _gathered(block: Array) -> Array:

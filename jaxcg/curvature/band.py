@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg.curvature import cholesky
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import clip, count, first_match, where
 from jaxcg.numerics.stacks import times
-from jaxcg.preconditioners import cholesky
 
 Product = Callable[[Array], Array]
 

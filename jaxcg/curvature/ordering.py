@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.numerics import dense
+from jaxcg.curvature import dense
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.vectors import Vector
 

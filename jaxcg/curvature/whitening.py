@@ -1,10 +1,7 @@
-"""The inverse of a small positive definite matrix H as W Wᵀ, found from its products.
+"""The inverse of a small positive definite matrix H as Wᵀ W, with a verdict on its accuracy.
 
-Formed along the coordinates, H has errors of eps in each entry, so its inverse is wrong by eps
-times its condition. Products along directions W that nearly whiten it, Wᵀ H W ≈ I, do better: for
-H = XᵀX the cancellation then happens in X W, which costs only the root of the condition. So each
-round measures Wᵀ H W and divides W by its Cholesky factor, as in the shifted Cholesky QR
-factorisation. Once W has settled, what still separates Wᵀ H W from I is the rounding error.
+W is the dense factor, with each row scaled to unit curvature. Each round measures W H Wᵀ and
+refines the factor. Once W has settled, what still separates W H Wᵀ from I is the rounding error.
 """
 
 import enum
@@ -14,17 +11,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg.curvature import factor
 from jaxcg.jax_support.batching import vary_like
 from jaxcg.numerics.scalars import count, first_match, where
+from jaxcg.numerics.stacks import times
 
 # Tuned on singular matrices in float32, which pass a round by chance about one time in five.
 _AGREEING_ROUNDS = 6
 # Derived: a round gains about 1e5 of condition in float32, where 1e13 is out of reach. So four
 # settle W, and the rest leave room for the agreeing rounds after a stray one.
 _MOST_ROUNDS = 4 + 2 + _AGREEING_ROUNDS
-# Derived: an eigenvalue's error is a few eps times the largest, so a shift of this many lets the
-# factorisation through.
-_SHIFT = 16
+# Derived: an eigenvalue's error is a few eps of what cancelled in it.
+_RESOLUTION = 16
 # Derived: a sum of a million terms errs by about so many eps. Only the cause that is reported
 # depends on it.
 _CLEARLY_NEGATIVE = 1000
@@ -46,7 +44,7 @@ class _Round(NamedTuple):
 
     Attributes:
         scales: The root of H's diagonal.
-        agreeing: How many rounds in a row found Wᵀ H W near I.
+        agreeing: How many rounds in a row found W H Wᵀ near I.
     """
 
     directions: Array
@@ -57,27 +55,36 @@ class _Round(NamedTuple):
 
 
 def whiten(
-    measure: Callable[[Array], Array], free: Array, dtype: jnp.dtype, eps: float, tolerance: float
+    measure: Callable[[Array], Array], free: Array, sizes: Array, eps: float, tolerance: float
 ) -> tuple[Array, Array]:
-    """W, which is zero outside the `free` rows and columns, and a `Verdict` on it.
+    """W, of which only the `free` columns count, and a `Verdict` on it.
 
     Args:
-        measure: Gives Wᵀ H W for an upper triangular W.
+        measure: Gives W H Wᵀ, with H zero outside the free variables.
+        sizes: The diagonal of the first W.
         eps: The precision of the products.
         tolerance: The relative error in the inverse beyond which H counts as singular.
     """
-    identity, inside = jnp.eye(len(free), dtype=dtype), free[:, None] & free[None, :]
+    dtype = sizes.dtype
+    identity, sizes = jnp.eye(len(free), dtype=dtype), where(free, sizes, 1)
 
     def advance(old: _Round) -> _Round:
-        found = where(inside, measure(where(inside, old.directions, 0)), identity)
+        found = measure(old.directions) + of_held(old.directions, free)
         finite = jnp.all(jnp.isfinite(found))
         found = where(finite, found, identity)
         error = distance_from_identity(found)
         agreeing = where(error <= tolerance, old.agreeing + 1, 0)
         # Rounds that agree are averaged, which shrinks their rounding.
         mean = identity + (found - identity) / jnp.maximum(agreeing, 1).astype(dtype)
-        directions, lowest = _divided(old.directions, where(agreeing > 1, mean, found))
-        scales = where(old.number == 0, jnp.sqrt(jnp.abs(jnp.diag(found))), old.scales)
+        roots = jnp.sqrt(jnp.abs(factor.diagonal(found)))
+        scales = where(old.number == 0, where(roots > 0, roots, 1) / sizes, old.scales)
+        new = factor.refined(old.directions, where(agreeing > 1, mean, found), scales, eps)
+        least = (
+            _RESOLUTION
+            * float(jnp.finfo(dtype).eps)
+            * where(new.uncancelled > 0, new.uncancelled, 1)
+        )
+        directions = new.rows * lax.rsqrt(jnp.maximum(jnp.abs(new.curvatures), least))[:, None]
         # What an error of eps in each entry of H would do to this round.
         noise = eps * _cancellation(old.directions, scales, old.number) ** 2
         # Rounding the data alone moves the answer by this much, and alike in every round.
@@ -85,19 +92,26 @@ def whiten(
         # One close round is enough, unless it could be so by chance.
         plain = (noise <= tolerance) & (error <= float(jnp.finfo(dtype).eps) ** 0.5)
         settled = plain | (agreeing >= _AGREEING_ROUNDS)
+        stiffest = jnp.max(jnp.abs(new.curvatures))
         verdict = first_match(
             (~finite, Verdict.NON_FINITE),
-            (lowest < -_CLEARLY_NEGATIVE * noise, Verdict.INDEFINITE),
-            (unresolved | jnp.any(jnp.diag(found) == 0), Verdict.SINGULAR),
+            (jnp.min(new.curvatures) < -_CLEARLY_NEGATIVE * eps * stiffest, Verdict.INDEFINITE),
+            (unresolved | jnp.any(roots == 0), Verdict.SINGULAR),
             (settled, Verdict.SOUND),
             (old.number + 1 == _MOST_ROUNDS, Verdict.SINGULAR),
             otherwise=Verdict.UNDECIDED,
         )
         return _Round(directions, scales, agreeing, count(verdict), old.number + 1)
 
-    first = _Round(identity, jnp.diag(identity), count(0), count(Verdict.UNDECIDED), count(0))
+    first = _Round(identity * sizes[None], sizes, count(0), count(Verdict.UNDECIDED), count(0))
     last = lax.while_loop(lambda r: r.verdict == Verdict.UNDECIDED, advance, vary_like(first, free))
-    return where(inside, last.directions, 0), last.verdict
+    return last.directions, last.verdict
+
+
+def of_held(directions: Array, free: Array) -> Array:
+    """The part of W H Wᵀ that gives each held variable a unit curvature, so that W stays square."""
+    held = where(free[None], 0, directions)
+    return times(held, held.T)
 
 
 def distance_from_identity(matrix: Array) -> Array:
@@ -105,23 +119,7 @@ def distance_from_identity(matrix: Array) -> Array:
     return jnp.max(jnp.abs(jnp.linalg.eigvalsh(matrix) - 1))
 
 
-def _divided(directions: Array, matrix: Array) -> tuple[Array, Array]:
-    """W L⁻ᵀ, where L Lᵀ is the matrix made definite, and its equilibrated lowest eigenvalue.
-
-    Eigenvectors would mix unrelated variables, and lose the small ones among the large.
-    """
-    diagonal = jnp.abs(jnp.diag(matrix))
-    scale = lax.rsqrt(where(diagonal > 0, diagonal, 1))
-    matrix = scale[:, None] * matrix * scale[None, :]
-    values = jnp.linalg.eigvalsh(matrix)
-    floor = _SHIFT * float(jnp.finfo(matrix.dtype).eps) * jnp.maximum(values[-1], 1)
-    shift = where(values[0] > floor, 0, floor + 2 * jnp.abs(values[0]))
-    factor = jnp.linalg.cholesky(matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype))
-    scaled = directions * scale[None, :]
-    return lax.linalg.triangular_solve(factor, scaled, lower=True, transpose_a=True), values[0]
-
-
 def _cancellation(directions: Array, scales: Array, rounds: Array) -> Array:
     """How many times longer a whitened direction is than a coordinate of the same curvature."""
-    lengths = jnp.linalg.norm(scales[:, None] * directions, axis=0)
+    lengths = jnp.linalg.norm(scales[None] * directions, axis=1)
     return where(rounds == 0, 1, jnp.max(lengths))

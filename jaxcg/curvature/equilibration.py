@@ -7,9 +7,9 @@ are estimated from products with random vectors, which is exact for a diagonal m
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg.curvature.dense import Matrix
 from jaxcg.jax_support.batching import vary_like
 from jaxcg.numerics import vectors
-from jaxcg.numerics.dense import Matrix
 from jaxcg.numerics.scalars import count, divide, where
 from jaxcg.numerics.vectors import Vector
 

@@ -1,0 +1,1 @@
+"""The Hessian at a point: its products, its factors, and linear systems in it."""

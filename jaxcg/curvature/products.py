@@ -1,0 +1,212 @@
+"""Products with the Hessian: by differentiating the gradient, or else by differences of it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import subjaxprs
+
+from jaxcg.curvature import dense
+from jaxcg.curvature.dense import Matrix
+from jaxcg.geometry.euclidean import Euclidean, Point
+from jaxcg.jax_support.batching import loop, when
+from jaxcg.jax_support.precision import exact
+from jaxcg.numerics import vectors
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.scalars import choose, clip, count, divide, where
+from jaxcg.numerics.vectors import Vector
+from jaxcg.objectives.linear_composite import Objective
+
+Gradient = Callable[[Vector], Vector]
+
+# Derived: so many changes of a step's length, each by up to this factor, span float64's digits.
+_MOST_LENGTHS, _STRIDE = 6, 1e3
+
+
+class Curvature(NamedTuple):
+    """The Hessian at a point.
+
+    Attributes:
+        derivative: The product by autodiff, or `None` if the objective has no second derivative.
+        batch: How many of those may be taken at once.
+        sizes: Those of the variables. A difference is most exact along a vector like this.
+    """
+
+    gradient: Gradient
+    geometry: Euclidean
+    at: Point
+    derivative: Matrix | None
+    batch: int
+    sizes: Vector
+
+    @property
+    def cost(self) -> int:
+        """The gradients that one `product` counts as."""
+        return 1 if self.derivative is not None else most_cost(self.geometry)
+
+    @property
+    def scales(self) -> Vector:
+        """The units in which `product` is most exact."""
+        return self.sizes if self.derivative is None else vectors.filled(self.sizes, 1)
+
+    def product(self, v: Vector) -> Vector:
+        if self.derivative is not None:
+            return self.derivative(v)
+        return self._difference(v, self._usual_length(v))
+
+    def resolved(self, v: Vector, bend: Array, budget: Array) -> tuple[Vector, Array]:
+        """A product for use near a minimum, and the gradients spent on it, within the `budget`.
+
+        With no second derivative, it is a difference over a step s whose s·Hs is near `bend`.
+        Autodiff may also fail at one point, as for a power of zero, and gives way to a difference.
+        """
+        if self.derivative is None:
+            return self._sized_difference(v, bend, budget)
+        found, cost = self.derivative(v), most_cost(self.geometry)
+        failed = _shows_nothing(self.geometry.space.largest(found)) & (budget > cost)
+        other = when(failed, lambda: self._difference(v, self._usual_length(v)), found)
+        return choose(failed, other, found), 1 + cost * count(failed)
+
+    def resolved_rows(self, rows: Array, bend: Array, budget: Array) -> tuple[Array, Array]:
+        """As `resolved`, for each row of a matrix. The `budget` must cover one gradient each."""
+
+        def sized(spent: Array, row: Array) -> tuple[Array, Array]:
+            v = dense.shaped_like(self.sizes, row)
+            found, cost = self._sized_difference(v, bend, budget - spent)
+            return spent + cost, dense.flat(found).astype(row.dtype)
+
+        def differences() -> Array:
+            return dense.each(
+                lambda v: self._difference(v, self._usual_length(v)), self.sizes, rows, 1
+            )
+
+        if self.derivative is None:
+            return lax.scan(sized, jnp.zeros_like(budget), rows)[::-1]
+        found, cost = (
+            dense.each(self.derivative, self.sizes, rows, self.batch),
+            len(rows) * most_cost(self.geometry),
+        )
+        failed = _shows_nothing(jnp.max(jnp.abs(found))) & (budget >= len(rows) + cost)
+        return where(failed, when(failed, differences, found), found), len(rows) + cost * count(
+            failed
+        )
+
+    def _usual_length(self, v: Vector) -> Array:
+        # This is long for a forward difference: rounding hurts a stiff Hessian more than bias.
+        space = self.geometry.space
+        return divide(space.eps ** (1 / 3), space.largest(list(map(jnp.divide, v, self.sizes))), 1)
+
+    def _difference(self, v: Vector, length: Array) -> Vector:
+        geometry, x = self.geometry, self.at.x
+        ahead = geometry.point(x, length, v)
+        if not geometry.is_bounded:
+            change = vectors.subtract(self.gradient(ahead), self.at.gradient)
+        else:
+            # What a bound cuts off the step is taken on the other side of x.
+            rest = vectors.subtract(vectors.between(x, ahead), vectors.scale(length, v))
+            behind = geometry.point(x, jnp.ones_like(length), rest)
+            both = lax.map(self.gradient, list(map(jnp.stack, zip(ahead, behind, strict=True))))
+            change = [block[0] - block[1] for block in both]
+        return vectors.scale(1 / length, change)
+
+    def _sized_difference(self, v: Vector, bend: Array, budget: Array) -> tuple[Vector, Array]:
+        space, cost = self.geometry.space, most_cost(self.geometry)
+        usual, budget = self._usual_length(v), jnp.minimum(budget, _MOST_LENGTHS * cost)
+
+        def attempt(old: _Difference) -> _Difference:
+            product = self._difference(v, old.length)
+            found = jnp.abs(space.dot(v, product) * old.length * old.length)
+            change = clip(jnp.sqrt(divide(bend, found, _STRIDE**2)), 1 / _STRIDE, _STRIDE)
+            change = where(jnp.isfinite(found), change, 1 / _STRIDE)
+            # No step is much longer than x itself.
+            length = jnp.minimum(change * old.length, usual * space.eps ** (-1 / 2))
+            change = length / old.length
+            fits = jnp.maximum(change, 1 / change) < space.eps**-0.1
+            return _Difference(product=product, length=length, fits=fits, spent=old.spent + cost)
+
+        first = _Difference(vectors.filled(v, 0), usual, fits=jnp.asarray(False), spent=count(0))
+        last = loop(lambda now: ~now.fits & (now.spent + cost <= budget), attempt, first, self.at)
+        return last.product, last.spent
+
+
+class _Difference(NamedTuple):
+    product: Vector
+    length: Array
+    fits: Array
+    spent: Array
+
+
+def most_cost(geometry: Euclidean) -> int:
+    """The gradients that a difference takes. Within bounds it may need both of its ends."""
+    return 1 + geometry.is_bounded
+
+
+def gradient_of(objective: Objective, layout: Layout) -> Gradient:
+    return lambda x: layout.gradient_blocks(objective.value_and_grad(layout.tree(x))[1])
+
+
+def at_point(objective: Objective, geometry: Euclidean, at: Point) -> Curvature:
+    """The Hessian by forward mode, or else by differences."""
+    space, x = geometry.space, vectors.widened(at.x)
+    gradient = gradient_of(objective, space.layout)
+    total = vectors.total((jnp.sum(jnp.abs(block)) for block in x), space.dtype)
+    least = where(total > 0, total / (10.0 * space.layout.real_size), 1)
+    sizes = [jnp.maximum(jnp.abs(block), least.astype(block.dtype)) for block in x]
+    made = functools.partial(Curvature, gradient, geometry, at, sizes=sizes)
+
+    def forward(v: Vector) -> Vector:
+        return jax.jvp(gradient, (x,), (v,))[1]
+
+    if (traced := _trace(forward, x)) is None:
+        return made(derivative=None, batch=1)
+    if traced.effects or _uses(traced.jaxpr, "callback"):
+        # The user can see each call, so each product is one.
+        return made(derivative=exact(forward), batch=1)
+    linear = jax.linearize(exact(gradient), x)[1]
+    return made(derivative=exact(linear), batch=dense.batch_size(traced.jaxpr))
+
+
+def differentiable(gradient: Gradient, x: Vector, free: Vector | None) -> Matrix:
+    """The product on the `free` variables, by autodiff alone, so that it has derivatives itself."""
+
+    def forward(v: Vector) -> tuple[Vector]:
+        narrowed = [block.astype(like.dtype) for block, like in zip(v, x, strict=True)]
+        return (jax.jvp(gradient, (x,), (narrowed,))[1],)
+
+    product: Callable[[Vector], tuple[Vector, ...]]
+    try:
+        # Reverse mode alone passes through a `custom_vjp`, and forward mode a `while_loop`.
+        slope, product = jax.vjp(gradient, x)
+        jax.eval_shape(lambda: product(slope))
+    except ValueError as error:
+        if not needs_forward_mode(error):
+            raise
+        product = forward
+    return lambda v: vectors.masked(free, vectors.widened(product(vectors.masked(free, v))[0]))
+
+
+def needs_forward_mode(error: ValueError) -> bool:
+    return "Reverse-mode differentiation does not work" in str(error)
+
+
+def _shows_nothing(largest: Array) -> Array:
+    """A product of zero comes of a gradient that is hidden from autodiff, or that has jumps."""
+    return ~jnp.isfinite(largest) | (largest == 0)
+
+
+def _trace(product: Any, x: Vector) -> Any:
+    """The product's jaxpr, or `None` if the objective has no second derivative."""
+    try:
+        traced = jax.make_jaxpr(product)(x)
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+    # Forward mode through a `custom_vjp` leaves this operation, which fails only when it is run.
+    return None if _uses(traced.jaxpr, "custom_lin") else traced
+
+
+def _uses(jaxpr: Any, name: str) -> bool:
+    own = any(name in equation.primitive.name for equation in jaxpr.eqns)
+    return own or any(_uses(inner, name) for inner in subjaxprs(jaxpr))
