@@ -16,7 +16,7 @@ from benchmarks.solvers import registry
 from benchmarks.suites import Problem, regressions
 
 RIGHT, WRONG = 0.05, 0.5
-_MOST_COLUMNS = 300  # Wider tables are reported apart, since the check has no matrix for them.
+_MOST_COLUMNS = 300  # Wider tables are reported apart.
 
 SOLVERS = registry.choose("auto", "auto-jit", "hhsfr", "ccomb", "hlscd", "scipy-lbfgsb")
 

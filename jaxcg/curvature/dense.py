@@ -16,8 +16,6 @@ from jaxcg.numerics.vectors import Vector
 
 Matrix = Callable[[Vector], Vector]
 
-MOST_ROWS = 512
-"""The size up to which a solve may form the matrix unasked. It then takes 1 MiB in float32."""
 _MOST_BATCH = 256  # Tuned on the stiff jobs: a larger batch multiplies no faster.
 # Derived: products taken together then hold no intermediate array above 64 MiB in float32.
 _MOST_ENTRIES = 2**24

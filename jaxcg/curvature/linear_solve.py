@@ -16,6 +16,8 @@ from jaxcg.numerics.scalars import count, power_of_two, where
 from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 
+# Derived: a matrix of so many rows takes 1 MiB in float32.
+_MOST_DENSE = 512
 # Derived: twice the default budget of the solve whose answer is being differentiated.
 _MOST_PRODUCTS = 20_000
 # Derived: one pass to solve, and two chances for a correction to show that it is small.
@@ -54,7 +56,7 @@ class System(NamedTuple):
 def solve(system: System, b: Vector, preconditioner: Matrix | None) -> tuple[Vector, Array]:
     """The solution, and whether it can be trusted. Only a large system needs the preconditioner."""
     b = vectors.masked(system.free, b)
-    if sum(block.size for block in b) > dense.MOST_ROWS:
+    if sum(block.size for block in b) > _MOST_DENSE:
         return _iteratively(system, b, preconditioner)
     directions, verdict = system.whitened(_TOLERANCE)
     solution = times(times(directions, dense.flat(b).astype(system.dtype)), directions)

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcg.curvature import dense
 from jaxcg.display.progress import Bar, closed_on_exit
 from jaxcg.drivers import batched
 from jaxcg.drivers.while_loop import Problem
@@ -31,7 +30,7 @@ from jaxcg.solver.result import Result
 
 # Tuned on the race: a CPU is fastest while the lanes fit its cache. The rest are guesses.
 _CPU_CACHE, _CPU_LANES, _ACCELERATOR_LANES = 2**20, (32, 256), 16_384
-_STATE_BUDGET, _MATRICES = 2**30, 6
+_STATE_BUDGET = 2**30
 
 
 def multistart(
@@ -158,12 +157,10 @@ def _default_lanes(problem: Problem) -> int:
     solver, layout = problem.solver, problem.solver.space.layout
     memory = jax.eval_shape(lambda: solver.preconditioner.init(layout.zeros()))
     lane = 8 * layout.nbytes + sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(memory))
-    # The check may hold a few square matrices, though only for a moment.
-    matrices = _MATRICES * layout.real_size * layout.nbytes * (layout.real_size <= dense.MOST_ROWS)
     most = _ACCELERATOR_LANES
     if jax.default_backend() == "cpu":
         most = int(np.clip(_CPU_CACHE // lane, *_CPU_LANES))
-    return max(min(most, _STATE_BUDGET // (lane + matrices)), 1)
+    return max(min(most, _STATE_BUDGET // lane), 1)
 
 
 def _lane_count(problem: Problem, total: int, shards: int, batch_size: int | None) -> int:

@@ -5,6 +5,7 @@ on every trip. Asking whether *any* lane needs the work avoids both. In return, 
 the other lanes as they were.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,6 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxcg.jax_support.sharding import is_on_mesh
 
 T = TypeVar("T")
 
@@ -41,6 +45,38 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
         lambda: vary_like(compute(), needed),
         lambda: vary_like(otherwise, needed),
     )
+
+
+def lane_by_lane(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` in each lane that needs it, one at a time, so that they share its memory."""
+
+    def branches() -> T:
+        ways = compute, lambda: otherwise
+        return lax.cond(needed, *(lambda way=way: vary_like(way(), needed) for way in ways))
+
+    # A batching rule sees only arguments, so what `compute` closes over must become those.
+    closed, types = jax.make_jaxpr(branches, return_shape=True)()
+
+    def plain(*data: Array) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, data))()
+
+    in_turn = custom_vmap(plain)
+
+    @in_turn.def_vmap
+    def each(_: int, batched: list[bool], *data: Array) -> tuple[list[Array], list[bool]]:
+        def one(own: list[Array]) -> list[Array]:
+            rest = iter(own)
+            given = (next(rest) if flag else d for d, flag in zip(data, batched, strict=True))
+            return (plain if is_spread else in_turn)(*given)
+
+        own = list(itertools.compress(data, batched))
+        # Lanes that are on different devices stay there, and so run together.
+        is_spread = is_on_mesh(own)
+        found = jax.vmap(one)(own) if is_spread else lax.map(one, own)
+        return found, [True] * len(found)
+
+    found = in_turn(*closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(types), found)
 
 
 def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[T], T]) -> T:

@@ -11,13 +11,19 @@ from jaxcg.termination import check
 from jaxcg.termination.progress import REFRESH
 from jaxcg.termination.status import Pause, Status
 
-# Tuned on the race and on regressions: the products that linear CG may always take.
+# Tuned on the race and on regressions: the products that linear CG may take at the least.
 _LEAST_PATIENCE = 200
+# A solve whose checks never succeed must still end. They may add this much to its work.
+_MOST_WORK = 50_000
 
 
 def checked(solver: Solver, objective: Objective, old: State) -> State:
     """One iteration of the check, for a solve that waits for it."""
     termination, due = solver.termination, old.waits_for(Pause.CHECK)
+    # Linear CG may cost as much as all that came before it.
+    patience = jnp.minimum(
+        jnp.maximum(old.nfev, _LEAST_PATIENCE), _MOST_WORK + 5 * old.nit - old.nfev
+    )
     question = check.Question(
         objective=objective,
         geometry=solver.geometry,
@@ -25,8 +31,7 @@ def checked(solver: Solver, objective: Objective, old: State) -> State:
         progress=old.progress,
         preconditioner=lambda v: solver.preconditioner.apply(old.preconditioner, v, old.at.x),
         budget=count(where(due, termination.maxfev - old.nfev, 0)),
-        # The check may cost as much as all that came before it.
-        patience=jnp.maximum(old.nfev, _LEAST_PATIENCE),
+        patience=patience,
         may_be_dense=not solver.sharded,
     )
     found = check.examine(question)

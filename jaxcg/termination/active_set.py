@@ -65,7 +65,7 @@ def solved(box: Box, equation: Equation, budget: Array) -> tuple[Model, Vector]:
 
 
 def inward_ray(box: Box, equation: Equation) -> Vector:
-    """On a bound a slope may vanish by symmetry, or be lost in rounding. Those in doubt go first."""
+    """On a bound a slope may vanish by symmetry, or drown in rounding. Those in doubt go first."""
     inward = vectors.multiply(box.inward(equation.curvature.at.x), equation.sizes)
     in_doubt = vectors.masked(equation.free, inward)
     return choose(box.space.largest(in_doubt) > 0, in_doubt, inward)

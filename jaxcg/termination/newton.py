@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg.curvature import dense, factor, linear_cg
 from jaxcg.curvature.dense import Matrix
 from jaxcg.curvature.products import Curvature
-from jaxcg.jax_support.batching import loop, when
+from jaxcg.jax_support.batching import lane_by_lane, loop
 from jaxcg.numerics import stacks, vectors
 from jaxcg.numerics.scalars import choose, count, root, where
 from jaxcg.numerics.space import Space
@@ -22,6 +22,8 @@ FAINT = 4
 """A promise of so many noises could fail to show. A value is lower if it falls by half of that."""
 # Tuned on the race: up to this many variables, a dense factor costs no more than linear CG.
 ALWAYS_DENSE = 32
+# A factor of so many rows takes about half a second and 40 MiB in float32.
+MOST_DENSE = 1024
 # Derived: a pass resolves several more digits of the softest curvature, and a fifth adds none.
 _MOST_PASSES = 4
 # Tuned on one-hot designs: over the size of x, a slope of rounding falls by up to so many noises.
@@ -90,7 +92,7 @@ def solved(equation: Equation, budget: Array) -> Model:
     size = equation.space.layout.real_size
     if size <= ALWAYS_DENSE:
         return _by_factor(equation, budget)
-    if size > dense.MOST_ROWS or not equation.may_be_dense:
+    if size > MOST_DENSE or not equation.may_be_dense:
         return _by_linear_cg(equation, jnp.minimum(budget, equation.patience))
     quick = _by_linear_cg(equation, jnp.minimum(budget, size))
 
@@ -98,7 +100,7 @@ def solved(equation: Equation, budget: Array) -> Model:
         full = _by_factor(equation, where(quick.solved, 0, budget - quick.spent))
         return _along(full.step(), full.promise, full._replace(spent=quick.spent + full.spent))
 
-    return choose(quick.solved, quick, when(~quick.solved & (budget > 0), thorough, quick))
+    return lane_by_lane(~quick.solved & (budget > quick.spent + size), thorough, quick)
 
 
 def _along(step: Vector, fall: Array, rest: Model) -> Model:
@@ -124,6 +126,8 @@ def _by_factor(equation: Equation, budget: Array) -> Model:
     x, gradient, sizes = (
         dense.flat(v).astype(space.dtype) for v in (curvature.at.x, equation.gradient, like)
     )
+    # Midway between a variable's size and the largest, products are in range on either scale.
+    sizes = jnp.sqrt(sizes) * jnp.sqrt(jnp.max(sizes))
     free = None if equation.free is None else dense.flat(equation.free)[None]
     eps = min(space.eps, float(jnp.finfo(jnp.float32).eps))
     flat = factor.flat_curvature(eps)
@@ -142,7 +146,8 @@ def _by_factor(equation: Equation, budget: Array) -> Model:
         matrix = where(finite, matrix, 0)
         diagonal, first = jnp.abs(factor.diagonal(matrix)), old.number == 0
         # A variable with no curvature is scaled by its slope, or else by its size.
-        units = jnp.maximum(where(diagonal > 0, jnp.sqrt(diagonal), 1), jnp.abs(gradient * sizes))
+        units = jnp.maximum(jnp.sqrt(diagonal), jnp.abs(gradient * sizes))
+        units = where(units > 0, units, 1)
         scales = where(first, units / sizes, old.scales)
         new = factor.refined(old.rows, matrix, scales, eps)
         least_share = where(spent == len(x), space.scalar(shares[0]), shares[1])

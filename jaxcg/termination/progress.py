@@ -127,12 +127,6 @@ def is_small(space: Space, progress: Progress, at: Point) -> Array:
     return at.gradient_size <= space.eps**0.25 * progress.peak
 
 
-def is_crawling(space: Space, nit: Array) -> Array:
-    """Whether it is time to help a slow solve. CG would end a quadratic in n iterations."""
-    # Derived: a check costs up to 3n gradients, so these add at most a third.
-    return (nit > 0) & (nit % min(10 * space.layout.size + 20, 2**30) == 0)
-
-
 def falls_without_limit(geometry: Euclidean, progress: Progress, at: Point, slope: Array) -> Array:
     """Whether a point at the edge of the dtype's range, and the `slope` of the step there, show it.
 

@@ -6,14 +6,14 @@ from jax.typing import ArrayLike
 
 from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.pytrees import pytree
+from jaxcg.numerics.space import Space
 from jaxcg.termination.gradient_norm import Test
-from jaxcg.termination.newton import ALWAYS_DENSE
+from jaxcg.termination.newton import ALWAYS_DENSE, MOST_DENSE
 from jaxcg.termination.progress import (
     FLAT_SEARCHES,
     SETTLE,
     Outcome,
     Progress,
-    is_crawling,
     is_small,
 )
 
@@ -37,7 +37,7 @@ class RoundingLimit(Test):
             quiet |= (outcome.moved | outcome.was(SETTLE)) & (progress.flat >= FLAT_SEARCHES)
             quiet &= is_small(space, progress, at)
         due = quiet & (at.gradient_size <= progress.check_below)
-        due |= outcome.moved & is_crawling(space, outcome.nit)
+        due |= outcome.moved & _is_crawling(space, outcome.nit)
         due |= outcome.adopted & (at.gradient_size == 0) & (progress.check_below > 0)
         # A first trial whose gradient dwarfs that at the start: the start may be the answer.
         due |= (
@@ -47,3 +47,10 @@ class RoundingLimit(Test):
             & (progress.checked_value == space.huge)
         )
         return progress, jnp.asarray(False), self.enabled & due
+
+
+def _is_crawling(space: Space, nit: Array) -> Array:
+    """Whether it is time to help a slow solve. CG would end a quadratic in n iterations."""
+    # A check costs about 3n products. Every size that has a dense factor gets one before `maxiter`.
+    size = space.layout.size
+    return (nit > 0) & (nit % min(10 * size + 20, 3 * max(size, MOST_DENSE), 2**30) == 0)

@@ -17,7 +17,7 @@ from jaxcg.termination.noise import chord
 _MOST_STRIDES, _LONGER = 28, 8
 # A walk starts at this share of a variable's size at most, and ends at this many sizes of x.
 _NEAR, _FAR = 1 / 16, 16
-# Derived: between those two, the slope on a tail falls by far more than this, and rounding does not.
+# Derived: between those two, a tail's slope falls by far more than this, and rounding does not.
 _FADED = 1e-6
 
 

@@ -7,10 +7,10 @@ import pytest
 import scipy.optimize
 
 import jaxcg
+from jaxcg.curvature.products import at_point
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
-from jaxcg.curvature.products import at_point
 from jaxcg.objectives.plain import Plain
 from jaxcg.preconditioners import hessian
 from tests.problems import quadratic, random_quadratic

@@ -64,20 +64,20 @@ def quadratic(size, condition):
     generator = np.random.default_rng(size)
     axes = np.linalg.qr(generator.normal(size=(size, size)))[0]
     matrix, b = axes * np.geomspace(1, 1 / condition, size) @ axes.T, generator.normal(size=size)
-    return (lambda x: x @ matrix @ x / 2 - b @ x), np.linalg.solve(matrix, b), b
+    return (lambda x: x @ matrix @ x / 2 - b @ x), np.linalg.solve(matrix, b)
 
 
 @pytest.mark.parametrize(
-    ("size", "condition"), [(5, 1e9), (60, 10), (60, 1e9), (600, 100)], ids=str
+    ("size", "condition"), [(5, 1e9), (60, 10), (60, 1e9), (1100, 100)], ids=str
 )
-def test_the_model_holds_newtons_step_and_its_fall(size, condition):
-    fun, solution, b = quadratic(size, condition)
+def test_the_model_holds_newtons_step(size, condition):
+    fun, solution = quadratic(size, condition)
     model = newton.solved(equation(fun, site(fun, np.zeros(size))), AMPLE)
     assert model.solved
     np.testing.assert_allclose(model.step()[0], solution, atol=1e-5 * np.abs(solution).max())
 
 
-@pytest.mark.parametrize("size", [5, 60, 600])
+@pytest.mark.parametrize("size", [5, 60, 1100])
 def test_an_equation_is_not_solved_when_the_budget_ends(size):
     fun = quadratic(size, 1e4)[0]
     model = newton.solved(equation(fun, site(fun, np.zeros(size))), np.int32(4))

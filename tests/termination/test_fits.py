@@ -51,7 +51,7 @@ def test_a_molecule_that_is_free_to_move_and_turn(method):
 
 
 @slow
-@pytest.mark.parametrize("shape", [(6, 2), (20, 3), (200, 4)], ids=["dense", "both", "linear-cg"])
+@pytest.mark.parametrize("shape", [(6, 2), (20, 3), (200, 6)], ids=["dense", "both", "linear-cg"])
 def test_principal_components_through_qr(shape):
     def unexplained(loadings, covariance):
         axes = jnp.linalg.qr(loadings)[0]
@@ -170,9 +170,12 @@ def test_a_stiff_rod_in_1000_variables():
 
 @slow
 def test_an_equation_that_cannot_be_solved_is_no_success():
-    problem = regressions.load("linear", 600, "offset-300")
-    result = jaxcg.minimize(problem.fun, problem.x0, problem.data, method="hhsfr")
-    assert regressions.gap(problem, result.x) > 1
+    # Unscaled, these curvatures span 1e20, and the variables are too many for a dense factor.
+    units = np.float32(np.geomspace(1e-5, 1e5, 1100))
+    result = jaxcg.minimize(
+        lambda x: 1e7 + jnp.sum((units * x - 1) ** 2), jnp.zeros(1100), method="hhsfr"
+    )
+    assert result.fun > 1e7 + 100
     assert result.status == Status.PRECISION_LIMIT
     assert "could not confirm" in result.message
 
@@ -198,7 +201,7 @@ def test_a_loss_that_reaches_zero_at_an_edge_does_not_run_away():
 
 
 @slow
-@pytest.mark.parametrize("size", [40, 700])
+@pytest.mark.parametrize("size", [40, 1100])
 def test_a_saddle_in_one_of_many_variables(size):
     weights = np.float32(np.geomspace(1, 30, size - 1))
     result = jaxcg.minimize(
