@@ -98,11 +98,12 @@ def solve(
         observer=None,
     )
     watch = None if callback is None else functools.partial(relay.ask, callback, otherwise=True)
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    # An accelerator that waits for a callback could not run any JAX code within it.
+    x64, cpu = jax.enable_x64.value, jax.local_devices(backend="cpu")[0]
 
     def work() -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return eager.solve(jax.device_put(problem), x0, None, watch, None)
+        with jax.enable_x64(x64), jax.default_device(cpu):
+            return eager.solve(jax.device_put(problem, cpu), x0, None, watch, None)
 
     _served[int(number)] = _Served(relay, value, gradient)
     try:

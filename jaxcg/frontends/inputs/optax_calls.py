@@ -13,6 +13,7 @@ import optax
 from jaxcg.checkpoint import saved
 from jaxcg.frontends.inputs.problems import as_preconditioner
 from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.jax_support.sharding import is_split
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
 from jaxcg.solver import auto
@@ -81,7 +82,8 @@ def solver_for(
     method = method or auto.with_memory(auto.memory_for(layout, preconditioner is None))
     geometry = Euclidean(Space(layout, value_dtype or layout.scalar_dtype()))
     limits = Limits() if method.tol is None else Limits(method.tol, to_rounding=None)
-    return configure(method, geometry, limits, as_preconditioner(preconditioner, params, layout))
+    given = as_preconditioner(preconditioner, params, layout)
+    return configure(method, geometry, limits, given, sharded=is_split(params))
 
 
 def keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:

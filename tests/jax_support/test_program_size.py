@@ -1,0 +1,27 @@
+"""Budgets for a compiled solve's lines and memory, which do not depend on the machine's load."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def quartic(x):
+    return jnp.sum((x - 1) ** 4)
+
+
+@pytest.mark.parametrize(("size", "most"), [(3, 3700), (100, 4400), (100_000, 3700)])
+def test_the_lines_of_a_plain_call(size, most):
+    solve = jax.jit(lambda x: jaxcg.minimize(quartic, x))
+    assert solve.lower(np.zeros(size, np.float32)).as_text().count("\n") < most
+
+
+@pytest.mark.slow
+def test_vmapped_lanes_share_the_room_for_a_dense_factor():
+    starts = np.zeros((500, 1000), np.float32)
+    solve = jax.jit(jax.vmap(lambda x: jaxcg.minimize(quartic, x, method="hhsfr").x))
+    assert solve.lower(starts).compile().memory_analysis().temp_size_in_bytes < 50 * starts.nbytes
