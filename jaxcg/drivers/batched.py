@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -61,27 +60,19 @@ def advance(problem: Problem, starts: Any, batch: Batch, steps: Array) -> Batch:
 
     def refill_and_run(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
         batch = _refilled(problem, starts, carry[0])
-        runs, left = repeat(problem, (batch.runs, carry[1]), descending(batch), stepped)
-        runs = when(is_time_to_attend(runs.state), lambda: attended(runs), runs)
-        return _emptied(problem, batch._replace(runs=runs)), left
-
-    def is_time_to_attend(state: State) -> Array:
-        paused = _number(state.unfinished & ~state.running)
-        return (_PAUSED_SHARE * paused >= lanes) | ~jnp.any(state.running)
-
-    def descending(batch: Batch) -> Callable[[tuple[Run, Array]], Array]:
         most_idle = where(batch.taken < total, max(lanes // _IDLE_SHARE, 1), lanes)
-        return lambda now: (
-            (_number(~now[0].state.unfinished) < most_idle)
-            & ~is_time_to_attend(now[0].state)
-            & (now[1] > 0)
-        )
+
+        def descends(now: tuple[Run, Array]) -> Array:
+            state = now[0].state
+            return (_number(~state.unfinished) < most_idle) & ~_must_attend(state) & (now[1] > 0)
+
+        runs, left = repeat(problem, (batch.runs, carry[1]), descends, stepped)
+        attended = functools.partial(while_loop.attend, problem, runs, jax.vmap)
+        runs = when(_must_attend(runs.state), attended, runs)
+        return _emptied(problem, batch._replace(runs=runs)), left
 
     def stepped(now: tuple[Run, Array]) -> tuple[Run, Array]:
         return jax.vmap(functools.partial(while_loop.watched_step, problem))(now[0]), now[1] - 1
-
-    def attended(runs: Run) -> Run:
-        return while_loop.attend(problem, runs, jax.vmap)
 
     def going(carry: tuple[Batch, Array]) -> Array:
         return (ended(carry[0]) < total) & (carry[1] > 0)
@@ -140,6 +131,11 @@ def _emptied(problem: Problem, batch: Batch) -> Batch:
 def _ended(problem: Problem, run: Run) -> Result:
     # Keeping every start's solver state would undo the bound on memory.
     return dataclasses.replace(while_loop.finish(problem, run), state=None)
+
+
+def _must_attend(state: State) -> Array:
+    paused = _number(state.unfinished & ~state.running)
+    return (_PAUSED_SHARE * paused >= len(state.status)) | ~jnp.any(state.running)
 
 
 def _number(flags: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import choose, count, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.termination import newton
-from jaxcg.termination.newton import FAINT, Equation, Model
+from jaxcg.termination.equation import FAINT, Equation, Model
 
 _MOST_SOLVES = (
     8  # A guess. Each holds every variable that is in the way, so two or three are usual.
@@ -44,8 +44,8 @@ def solved(box: Box, equation: Equation, budget: Array) -> tuple[Model, Vector]:
         narrowed = equation._replace(free=old.free)
         model = newton.solved(narrowed, budget - old.spent)
         step, is_first = model.step(), old.number == 0
-        stopped = box.stopped(at.x, vectors.scale(faint / jnp.maximum(model.promise, faint), step))
-        is_blocked = vectors.any_set(stopped) & model.solved & (model.promise > faint)
+        stopped = box.stopped(at.x, vectors.scale(faint / jnp.maximum(model.fall, faint), step))
+        is_blocked = vectors.any_set(stopped) & model.solved & (model.fall > faint)
         return _Solve(
             model=model._replace(
                 solved=model.solved & ~is_blocked,

@@ -20,7 +20,7 @@ from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.termination import active_set, descent, newton, noise, walks
-from jaxcg.termination.newton import FAINT, Equation
+from jaxcg.termination.equation import FAINT, Equation
 from jaxcg.termination.noise import Noise
 from jaxcg.termination.progress import Progress
 

@@ -9,7 +9,7 @@ from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.batching import loop
 from jaxcg.numerics import stacks
 from jaxcg.numerics.scalars import count, where
-from jaxcg.termination.newton import Model
+from jaxcg.termination.equation import Model
 from jaxcg.termination.noise import Chord, Evaluate, chord
 
 # Derived: so many steps, each so much shorter than the last, span the digits of float64.

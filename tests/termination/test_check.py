@@ -12,6 +12,7 @@ from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
 from jaxcg.objectives.plain import Plain
 from jaxcg.termination import active_set, descent, newton, noise, walks
+from jaxcg.termination.equation import Equation
 
 AMPLE, NOISE = np.int32(10_000), 1e-12
 
@@ -30,7 +31,7 @@ def site(fun, x, bounds=None):
 
 def equation(fun, here, free=None):
     one, objective = jnp.ones(()), Plain(lambda x: (fun(x), None), None)
-    return newton.Equation(
+    return Equation(
         curvature=products.at_point(objective, here.geometry, here.at),
         preconditioner=lambda v: v,
         free=free,

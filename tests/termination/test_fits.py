@@ -230,7 +230,7 @@ def test_a_second_derivative_that_is_infinite_at_the_minimum(method):
 @pytest.mark.parametrize("bounds", [None, (-1e4, 1e4)])
 @pytest.mark.parametrize("columns", [10, 40])
 def test_an_objective_with_no_second_derivative(columns, bounds):
-    problem = regressions.load("logistic", columns, "years")
+    problem = regressions.load("logistic", columns, "offset-300")
 
     @jax.custom_vjp
     def opaque(w):
