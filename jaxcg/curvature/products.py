@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import subjaxprs
+from jax.extend.core import jaxpr_as_fun, subjaxprs
 
 from jaxcg.curvature import dense
 from jaxcg.curvature.dense import Matrix
@@ -32,6 +32,7 @@ class Curvature(NamedTuple):
     Attributes:
         derivative: The product by autodiff, or `None` if the objective has no second derivative.
         batch: How many of those may be taken at once.
+        is_pure: Whether the objective may be run less often than it is asked for.
         sizes: Those of the variables. A difference is most exact along a vector like this.
     """
 
@@ -40,6 +41,7 @@ class Curvature(NamedTuple):
     at: Point
     derivative: Matrix | None
     batch: int
+    is_pure: bool
     sizes: Vector
 
     @property
@@ -51,6 +53,13 @@ class Curvature(NamedTuple):
     def scales(self) -> Vector:
         """The units in which `product` is most exact."""
         return self.sizes if self.derivative is None else vectors.filled(self.sizes, 1)
+
+    def linearised(self) -> "Curvature":
+        """The same, for many products in turn. They share one evaluation, whose arrays are kept."""
+        if not self.is_pure:
+            return self
+        linear = jax.linearize(exact(self.gradient), vectors.widened(self.at.x))[1]
+        return self._replace(derivative=exact(linear))
 
     def product(self, v: Vector) -> Vector:
         if self.derivative is not None:
@@ -161,12 +170,12 @@ def at_point(objective: Objective, geometry: Euclidean, at: Point) -> Curvature:
         return jax.jvp(gradient, (x,), (v,))[1]
 
     if (traced := _trace(forward, x)) is None:
-        return made(derivative=None, batch=1)
-    if traced.effects or _uses(traced.jaxpr, "callback"):
-        # The user can see each call, so each product is one.
-        return made(derivative=exact(forward), batch=1)
-    linear = jax.linearize(exact(gradient), x)[1]
-    return made(derivative=exact(linear), batch=dense.batch_size(traced.jaxpr))
+        return made(derivative=None, batch=1, is_pure=False)
+    # The user can see each call of a callback, so each product makes one.
+    is_pure = not traced.effects and not _uses(traced.jaxpr, "callback")
+    derivative = exact(jaxpr_as_fun(traced))
+    batch = dense.batch_size(traced.jaxpr) if is_pure else 1
+    return made(derivative=lambda v: list(derivative(*v)), batch=batch, is_pure=is_pure)
 
 
 def differentiable(gradient: Gradient, x: Vector, free: Vector | None) -> Matrix:

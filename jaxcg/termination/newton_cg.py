@@ -14,7 +14,7 @@ _KICK = 1e4
 
 
 def solved(equation: Equation, budget: Array) -> Model:
-    space, curvature, free = equation.space, equation.curvature, equation.free
+    space, curvature, free = equation.space, equation.curvature.linearised(), equation.free
     # The residual must promise no more than the noise, even along a curvature as low as eps. The
     # solver's estimate of the diagonal is too low by more than the root of n.
     share, noise = 2 * equation.eps * space.layout.real_size**0.5, equation.noise
