@@ -65,7 +65,8 @@ def walked(
         ray, is_back = stacks.row(rays, walk.sides >> 1), (walk.sides & 1) == 1
         way, is_seeking = where(is_back, -1, zero + 1), is_back & (walk.far_slope < jnp.inf)
         shortest = jnp.minimum(divide(_NEAR, space.largest(list(map(jnp.divide, ray, sizes)))), 1)
-        longest = divide(_FAR * typical, space.largest(ray))
+        # A ray's own length is one at which its fall should show, however far that is.
+        longest = jnp.maximum(divide(_FAR * typical, space.largest(ray)), jnp.sign(shortest))
         most = jnp.minimum(budget - walk.spent, _MOST_STRIDES)
 
         def stride(old: _Side) -> _Side:
