@@ -40,11 +40,17 @@ class Walk(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """A walk one way. `level` is the longest step that did not rise, and `risen` the shortest."""
+    """A walk one way.
+
+    Attributes:
+        level, risen: The longest step that did not rise, and the shortest that did.
+        is_falling: Whether the slope at the first leads on, so that a dip lies between them.
+    """
 
     lowest: Point
     level: Array
     risen: Array
+    is_falling: Array
     slope: Array
     steepest: Array
     spent: Array
@@ -86,16 +92,19 @@ def walked(
                 lowest=choose(is_lower, point, old.lowest),
                 level=where(is_level, length, old.level),
                 risen=where(is_level, old.risen, length),
+                is_falling=where(is_level, (step.end_slope < 0) & ~is_lower, old.is_falling),
                 slope=jnp.maximum(old.slope, slope),
                 steepest=where(is_level, jnp.minimum(old.steepest, slope), old.steepest),
                 spent=old.spent + 1,
             )
 
         def going(now: _Side) -> Array:
-            narrows = is_seeking & (now.level > 0) & (now.risen > (1 + _NEAR) * now.level)
+            narrows = (is_seeking | now.is_falling) & (now.level > 0)
+            narrows &= now.risen > (1 + _NEAR) * now.level
             return (narrows | ((now.risen == 0) & (now.level < longest))) & (now.spent < most)
 
-        first = _Side(at, zero, zero, zero - jnp.inf, where(is_back, walk.steepest, 0), count(0))
+        steepest = where(is_back, walk.steepest, 0)
+        first = _Side(at, zero, zero, jnp.asarray(False), zero - jnp.inf, steepest, count(0))
         side = loop(going, stride, first, at)
         has_faded = jnp.abs(walk.far_slope) < -_FADED * side.steepest
         return Walk(

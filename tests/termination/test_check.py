@@ -133,9 +133,10 @@ def test_a_step_that_overshoots_is_damped(start, is_damped):
         (lambda x: 1 + jnp.exp(-x), 40, False, True),
         (lambda x: 1 + jnp.exp(-x), 1000, False, True),
         (lambda x: 1 + jnp.minimum(x - 40, 0) ** 2, 40, False, False),
+        (lambda x: (jax.nn.sigmoid(x - 170) - 0.1) ** 2, 100, True, False),
         (lambda x: 1 + 0 * x, 40, False, False),
     ],
-    ids=["bowl", "inflection", "tail", "underflowed tail", "edge", "flat"],
+    ids=["bowl", "inflection", "tail", "underflowed tail", "edge", "dip beyond a plateau", "flat"],
 )
 def test_walks(fun, start, lower, runs_away):
     here, size = site(lambda x: fun(x[0]), [start]), jnp.full(1, max(start, 1), float)
