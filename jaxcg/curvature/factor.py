@@ -6,6 +6,7 @@ happens in X Rᵀ, which costs only the root of the condition. So a caller measu
 to its eigenvectors, and measures again.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from jaxcg.numerics.stacks import times
 _GRADING = -0.4
 # Derived: rounding leaves a redundant direction a curvature of a few eps², beside a unit diagonal.
 _FLAT = 16
+# Above this, JAX's own choice for a TPU brings float64 into a float32 program.
+_TPU_JACOBI_ROWS = 256
 
 
 class Factor(NamedTuple):
@@ -57,10 +60,18 @@ def refined(rows: Array, matrix: Array, scales: Array, eps: float) -> Factor:
     old, bends = lengths(rows), jnp.abs(diagonal(matrix))
     weights = (bends / old / old + flat_curvature(eps)) ** _GRADING / old
     matrix = weights[:, None] * matrix * weights[None]
-    axes, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    axes, values = _eigenpairs(matrix)
     rows = times(axes.T, weights[:, None] * rows)
     new, uncancelled = lengths(rows), times(weights * bends * weights, axes * axes)
     return Factor(rows / new[:, None], values / new / new, uncancelled / new / new)
+
+
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    usual = functools.partial(lax.linalg.eigh, symmetrize_input=False)
+    if len(matrix) <= _TPU_JACOBI_ROWS:
+        return usual(matrix)
+    jacobi = functools.partial(usual, implementation=lax.linalg.EighImplementation.JACOBI)
+    return lax.platform_dependent(matrix, tpu=jacobi, default=usual)
 
 
 def diagonal(matrix: Array) -> Array:

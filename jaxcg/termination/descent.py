@@ -16,6 +16,8 @@ from jaxcg.termination.noise import Chord, Evaluate, chord
 _MOST_TRIALS, _SHORTER = 28, 4
 # Derived: Newton's step on an exponential or a quartic misses a parabola by 8% of its fall.
 _MISFIT = 1 / 8
+# A damped step must fall by so many margins. Any less, and noise could hide a wrong gradient.
+_DAMPED_MARGINS = 8
 
 
 class Site(NamedTuple):
@@ -44,7 +46,8 @@ class Descent(NamedTuple):
     def is_lower(self, margin: Array) -> Array:
         """With a right gradient, a step that is short enough falls as its slopes say."""
         rise = self.chord.rise
-        return (rise < -margin) & (self.chord.misfit < margin - _MISFIT * rise)
+        least = margin * where(self.spent == 1, jnp.ones_like(margin), _DAMPED_MARGINS)
+        return (rise < -least) & (self.chord.misfit < margin - _MISFIT * rise)
 
     def is_level(self, margin: Array) -> Array:
         """Whether the slopes show a fall, and the value does not deny it."""

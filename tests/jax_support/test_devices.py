@@ -57,9 +57,11 @@ FRONT_ENDS = {
 @pytest.mark.slow
 def test_the_program_holds_nothing_that_a_back_end_lacks(name, dtype):
     """x64 is on, and must not show in a float32 program."""
-    exported = jax.export.export(jax.jit(FRONT_ENDS[name]), platforms=["cuda", "tpu"])
+    # Exported for both at once, a program would hold each one's branches for the other too.
+    function, x = jax.jit(FRONT_ENDS[name]), np.zeros(1000, dtype)
+    exports = (jax.export.export(function, platforms=[platform]) for platform in ("cuda", "tpu"))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        program = exported(np.zeros(1000, dtype)).mlir_module()
+        program = "".join(exported(x).mlir_module() for exported in exports)
     program = re.sub(r"#loc.*", "", program)
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", program)
     # A TPU has no bitcast of 64 bits, and no LU or general eigenvalues in float64.
