@@ -5,7 +5,6 @@ from jax import Array, lax
 
 from jaxcg.jax_support.sharding import has_explicit_sharding
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import where
 from jaxcg.numerics.vectors import Vector
 
 _EXACT = lax.Precision.HIGHEST
@@ -24,12 +23,6 @@ def written(stack: Vector, v: Vector, at: Array) -> Vector:
         lax.dynamic_update_index_in_dim(rows, block, at, 0, allow_negative_indices=False)
         for rows, block in zip(stack, v, strict=True)
     ]
-
-
-def replaced(stack: Vector, v: Vector, rows: Array) -> Vector:
-    """The stack with `v` in the rows that are flagged, which may be none."""
-    flags = (jnp.expand_dims(rows, range(1, block.ndim)) for block in stack)
-    return [where(at, new[None], old) for at, new, old in zip(flags, v, stack, strict=True)]
 
 
 def times(a: Array, b: Array) -> Array:

@@ -89,14 +89,6 @@ def rounded_like(v: Vector, like: Vector) -> Vector:
     return [narrow(block, target.dtype) for block, target in zip(v, like, strict=True)]
 
 
-def positions(block: Array) -> Array:
-    """Each entry's place in the flattened block. It shards like the block."""
-    places = jnp.zeros_like(block, jnp.int32)
-    for axis, length in enumerate(block.shape):
-        places = places * length + lax.broadcasted_iota(jnp.int32, block.shape, axis)
-    return places
-
-
 def scatter(like: Vector, seed: ArrayLike = 0) -> Vector:
     """Fixed pseudo-random entries of either sign, between 1/2 and 1 in size.
 
