@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from benchmarks.harness import cli, speed
+from benchmarks.harness import cli, first_calls, speed
 from benchmarks.harness.judging import ROUNDING_ALLOWANCE
 from benchmarks.harness.report import duration, ratio, table, write_timed
 from benchmarks.harness.speed import Run, Runs
@@ -186,7 +186,9 @@ def _draw_job(axes: Axes, runs: Runs, rivals: Sequence[str]) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = cli.speed_parser(__doc__, repeats=3)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument(
+        "--jobs", nargs="+", choices=JOBS, help="run only these, and no first calls"
+    )
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--time-limit", type=float, default=4.0, help="seconds for a slow peer")
     options = parser.parse_args(arguments)
@@ -194,11 +196,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     names = [name for name in SOLVERS if name in asked]
     solvers = {name: SOLVERS[name] for name in names}
     race = {}
-    for job in options.jobs:
+    for job in options.jobs or JOBS:
         print(job, flush=True)
         race[job] = speed.compare(JOBS[job](), solvers, options.repeats, options.time_limit)
     names = [name for name in names if any(name in runs for runs in race.values())]
     text = report(race, names, options.repeats, options.time_limit)
+    if options.jobs is None:
+        text += "\n\n" + first_calls.report(first_calls.measure(options.repeats))
     write_timed("race", options, text, chart(race, names))
 
 

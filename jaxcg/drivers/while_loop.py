@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.checkpoint import saved
-from jaxcg.jax_support.batching import repeat, when
+from jaxcg.jax_support.batching import repeat, repeat_at_most, when
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics.scalars import count, where
 from jaxcg.objectives.linear_composite import Objective
@@ -25,6 +25,7 @@ from jaxcg.solver.result import Result, result_of
 from jaxcg.solver.state import State, init
 from jaxcg.solver.step import step
 from jaxcg.termination import gradient_check
+from jaxcg.termination.criteria import UNLIMITED
 from jaxcg.termination.status import Pause, Status
 
 Observer = Callable[[Result, Array], Array]
@@ -91,33 +92,32 @@ def rebuild(problem: Problem, run: Run) -> Run:
 
 def complete(problem: Problem, run: Run) -> Run:
     """Take steps until the solve stops."""
-    return advance(problem, run, None)
+    return advance(problem, run, count(UNLIMITED))
 
 
-def advance(problem: Problem, run: Run, steps: Array | None) -> Run:
+def advance(problem: Problem, run: Run, steps: Array) -> Run:
     """Take at most so many steps, with any checks between them."""
+    solver = problem.solver
+    if not (solver.termination.checks or solver.preconditioner.takes_products):
+        return descend(problem, run, steps, until=None)[0]
 
-    def going(now: tuple[Run, Any]) -> Array:
-        return now[0].state.unfinished & _has_steps(now[1])
+    def going(now: tuple[Run, Array]) -> Array:
+        return now[0].state.unfinished & (now[1] > 0)
 
-    def descend_and_attend(now: tuple[Run, Any]) -> tuple[Run, Any]:
+    def descend_and_attend(now: tuple[Run, Array]) -> tuple[Run, Array]:
         run, left = descend(problem, *now, until=None)
         return attend(problem, run), left
 
     return repeat(problem, (run, steps), going, descend_and_attend)[0]
 
 
-def descend(problem: Problem, run: Run, steps: Any, until: Array | None) -> tuple[Run, Any]:
+def descend(problem: Problem, run: Run, steps: Array, until: Array | None) -> tuple[Run, Array]:
     """Take at most so many steps, and none after iteration `until`. Also returns those left."""
 
-    def going(now: tuple[Run, Any]) -> Array:
-        state = now[0].state
-        return state.running & _has_steps(now[1]) & (until is None or state.nit < until)
+    def going(now: Run) -> Array:
+        return now.state.running & (until is None or now.state.nit < until)
 
-    def stepped(now: tuple[Run, Any]) -> tuple[Run, Any]:
-        return watched_step(problem, now[0]), None if steps is None else now[1] - 1
-
-    return repeat(problem, (run, steps), going, stepped)
+    return repeat_at_most(problem, run, steps, going, functools.partial(watched_step, problem))
 
 
 def attend(problem: Problem, run: Run, lanes: Callable[..., Any] = lambda work: work) -> Run:
@@ -135,10 +135,6 @@ def attend(problem: Problem, run: Run, lanes: Callable[..., Any] = lambda work: 
 
 def _waits_for(pause: Pause, run: Run) -> Array:
     return run.state.waits_for(pause)
-
-
-def _has_steps(left: Array | None) -> Array | bool:
-    return left is None or left > 0
 
 
 def finish(problem: Problem, run: Run) -> Result:

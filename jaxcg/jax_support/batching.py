@@ -19,6 +19,8 @@ from jaxcg.jax_support.sharding import is_on_mesh
 
 T = TypeVar("T")
 
+_MOST_TRIPS = 2**31 - 1
+
 
 @custom_vmap
 def any_lane(flag: Array) -> Array:
@@ -81,6 +83,16 @@ def lane_by_lane(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[T], T]) -> T:
     """Apply `body`, which reads `data`, while any lane is `going`."""
+    # A limit also spares XLA from studying a lone flag as a counter, which copies the whole body
+    # in each of its passes and takes a fifth of the time to compile.
+    limit = jnp.asarray(_MOST_TRIPS, jnp.int32)
+    return repeat_at_most(data, carry, limit, going, body)[0]
+
+
+def repeat_at_most(
+    data: object, carry: T, trips: Array, going: Callable[[T], Array], body: Callable[[T], T]
+) -> tuple[T, Array]:
+    """As `repeat`, for so many `trips` at most. It also returns those that are left."""
     carry = vary_like(carry, carry)
     # Data that differ between devices need not make the solve differ: a `psum` may join them.
     while varying_axes(data) - frozenset.intersection(*map(varying_axes, jax.tree.leaves(carry))):
@@ -91,7 +103,9 @@ def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[
             break
         carry = after
     return lax.while_loop(
-        lambda c: any_lane(going(c)), lambda c: jax.tree.map(vary_like, body(c), carry), carry
+        lambda now: any_lane(going(now[0]) & (now[1] > 0)),
+        lambda now: (jax.tree.map(vary_like, body(now[0]), carry), now[1] - 1),
+        (carry, trips),
     )
 
 
