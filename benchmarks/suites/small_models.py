@@ -1,5 +1,7 @@
 """What a new user tries first: small likelihoods in float32, and one bowl at several sizes."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,9 @@ from jax import Array
 from jax.scipy import stats
 
 from benchmarks.suites.problem import Problem
+
+# These are for a peer that has no stop of its own, and are loose so that it does little solving.
+_problem = partial(Problem, tol=0.1, maxiter=100)
 
 
 def bowl(size: int) -> Problem:
@@ -16,7 +21,7 @@ def bowl(size: int) -> Problem:
         return jnp.sum(jnp.sqrt(1 + (x - observed) ** 2)) + jnp.sum(jnp.diff(x) ** 2)
 
     observed = np.float32(np.random.default_rng(0).normal(size=size))
-    return Problem(f"{size:,}", fun, np.zeros(size, np.float32), data=(observed,), maxiter=200)
+    return _problem(f"{size:,}", fun, np.zeros(size, np.float32), data=(observed,))
 
 
 def six_models() -> list[Problem]:
@@ -34,7 +39,7 @@ def six_models() -> list[Problem]:
         (_logistic, [0] * 9, features, scores + generator.logistic(size=200) > 0),
     )
     return [
-        Problem(fun.__name__, fun, np.float32(x0), data=tuple(map(np.float32, data)), maxiter=200)
+        _problem(fun.__name__, fun, np.float32(x0), data=tuple(map(np.float32, data)))
         for fun, x0, *data in models
     ]
 

@@ -14,6 +14,7 @@ from jaxcg.curvature.dense import Matrix
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.batching import loop, when
 from jaxcg.jax_support.precision import exact
+from jaxcg.jax_support.workarounds import once
 from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.scalars import choose, clip, count, divide, where
@@ -34,6 +35,7 @@ class Curvature(NamedTuple):
         batch: How many of those may be taken at once.
         is_pure: Whether the objective may be run less often than it is asked for.
         sizes: Those of the variables. A difference is most exact along a vector like this.
+        falls_back: Whether a `resolved` product that autodiff fails at gives way to a difference.
     """
 
     gradient: Gradient
@@ -43,6 +45,7 @@ class Curvature(NamedTuple):
     batch: int
     is_pure: bool
     sizes: Vector
+    falls_back: bool = True
 
     @property
     def cost(self) -> int:
@@ -74,6 +77,8 @@ class Curvature(NamedTuple):
         """
         if self.derivative is None:
             return self._sized_difference(v, bend, budget)
+        if not self.falls_back:
+            return self.derivative(v), count(1)
         found, cost = self.derivative(v), most_cost(self.geometry)
         failed = _shows_nothing(self.geometry.space.largest(found)) & (budget > cost)
         other = when(failed, lambda: self._difference(v, self._usual_length(v)), found)
@@ -112,7 +117,7 @@ class Curvature(NamedTuple):
         geometry, x = self.geometry, self.at.x
         ahead = geometry.point(x, length, v)
         if not geometry.is_bounded:
-            change = vectors.subtract(self.gradient(ahead), self.at.gradient)
+            change = vectors.subtract(self.gradient(list(map(once, ahead))), self.at.gradient)
         else:
             # What a bound cuts off the step is taken on the other side of x.
             rest = vectors.subtract(vectors.between(x, ahead), vectors.scale(length, v))

@@ -41,7 +41,8 @@ class Problem:
         checks_gradient: Whether the gradient is the user's own.
         history_room: How many iterations to record, or `None`.
         keeps_iterates: Whether the record includes x.
-        operations: Those of one value, if an eager solve is free to change its method.
+        operations: Those of one value, roughly.
+        may_escalate: Whether an eager solve is free to change its method.
     """
 
     solver: Solver
@@ -51,7 +52,8 @@ class Problem:
     history_room: int | None = static()
     keeps_iterates: bool = static()
     observer: Observer | None = static()
-    operations: float | None = static(default=None)
+    operations: float = static(default=0)
+    may_escalate: bool = static(default=False)
 
 
 class Run(NamedTuple):

@@ -1,7 +1,8 @@
 """A solve that Python drives, in pieces: it can be watched, interrupted and given new means."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
@@ -11,10 +12,14 @@ from jaxcg.drivers import while_loop
 from jaxcg.drivers.while_loop import Problem, Run
 from jaxcg.frontends import escalation, host_loop
 from jaxcg.jax_support.cache import compiled
+from jaxcg.numerics.scalars import count
 from jaxcg.preconditioners.hessian import Plan
 from jaxcg.solver.result import Result, result_of
 from jaxcg.termination.criteria import UNLIMITED
+from jaxcg.termination.equation import Factoring
 from jaxcg.termination.status import Pause, Status
+
+T = TypeVar("T")
 
 
 def solve(
@@ -25,21 +30,21 @@ def solve(
     bar: Bar | None,
 ) -> Result:
     problem = posed = _with_check(posed)
-    run = compiled(while_loop.begin, posed)(posed, x0, resume)
-    reviewer = None if posed.operations is None else escalation.Escalation(posed.operations)
+    run = _called(while_loop.begin, posed, x0, resume)
+    reviewer = escalation.Escalation(posed.operations) if posed.may_escalate else None
     choice = None if reviewer is None or resume is None else resume._learned
     choice = Plan(*choice) if isinstance(choice, tuple) else choice
     while True:
         if reviewer is not None and choice is not None:
             problem, reviewer = escalation.escalated(problem, choice), None
-            run = compiled(escalation.handed_over, problem)(problem, run)
+            run = _called(escalation.handed_over, problem, run)
         run, found = _advanced(problem, run, reviewer, callback, bar)
         if found is None:
             break
         choice = found
     if choice is None:
-        return compiled(while_loop.finish, posed)(posed, run)
-    result = compiled(_finish_as_begun, posed)(posed, run)
+        return _called(while_loop.finish, posed, run)
+    result = _called(_finish_as_begun, posed, run)
     learned = choice if isinstance(choice, str) else tuple(choice)
     return dataclasses.replace(result, _learned=learned)
 
@@ -57,22 +62,51 @@ def _advanced(
         review = UNLIMITED if reviewer is None else reviewer.next_review(nit)
         if status == Status.RUNNING:
             until = np.int32(review if callback is None else nit + 1)
-            run = compiled(_descend, problem, donate=1)(problem, run, next(pieces), until)
+            run = _called(_descend, problem, run, next(pieces), until, donate=1)
         else:
             # Compiled apart, these cost nothing to a solve that never pauses.
-            work = while_loop.watched_check if status == Pause.CHECK else while_loop.rebuild
-            run = compiled(work, problem, donate=1)(problem, run)
+            run = _called(_ATTENDING[Pause(status)], problem, run, donate=1)
         last, nit = nit, int(run.state.nit)
         if bar is not None:
             bar.show(nit, run.state.at.value)
         if callback is not None and nit > last:
-            so_far = compiled(_so_far, problem)(problem, run)
+            so_far = _called(_so_far, problem, run)
             if host_loop.asks_to_stop(callback, so_far):
                 run = run._replace(state=while_loop.stopped(run.state, True))
         if reviewer is not None and nit >= review and int(run.state.status) == Status.RUNNING:
             choice, products = reviewer.choice(problem, run.state)
             run = run._replace(state=run.state.spent(np.int32(products))) if products else run
     return run, choice
+
+
+def _called(
+    function: Callable[..., T], problem: Problem, *arguments: Any, donate: int | None = None
+) -> T:
+    work = problem.operations + problem.solver.space.layout.size
+    return compiled(function, problem, donate, work)(problem, *arguments)
+
+
+def _check(problem: Problem, run: Run) -> Run:
+    if problem.solver.factoring is Factoring.IF_CG_FAILS:
+        problem = _with_factoring(problem, Factoring.DEFERRED)
+    return while_loop.watched_check(problem, run)
+
+
+def _check_by_factor(problem: Problem, run: Run) -> Run:
+    run = run._replace(state=run.state._replace(status=count(Pause.CHECK)))
+    return while_loop.watched_check(_with_factoring(problem, Factoring.ALWAYS), run)
+
+
+_ATTENDING = {
+    Pause.CHECK: _check,
+    Pause.FACTOR: _check_by_factor,
+    Pause.REBUILD: while_loop.rebuild,
+}
+
+
+def _with_factoring(problem: Problem, factoring: Factoring) -> Problem:
+    solver = dataclasses.replace(problem.solver, factoring=factoring)
+    return dataclasses.replace(problem, solver=solver)
 
 
 def _descend(problem: Problem, run: Run, steps: Array, until: Array) -> Run:

@@ -105,7 +105,7 @@ def escalated(problem: Problem, choice: Choice) -> Problem:
         new = configure(Method(memory=_PAIRS, restart=1), solver.geometry, Limits(), choice)
     return dataclasses.replace(
         problem,
-        solver=dataclasses.replace(new, termination=solver.termination, sharded=solver.sharded),
+        solver=dataclasses.replace(new, termination=solver.termination, factoring=solver.factoring),
     )
 
 

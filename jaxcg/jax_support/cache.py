@@ -1,6 +1,7 @@
 """Compiled functions, kept for the few structures last used."""
 
 import itertools
+import math
 import threading
 import weakref
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxcg.jax_support import haste
 from jaxcg.jax_support.closure_conversion import is_staging
 from jaxcg.jax_support.retention import holds_data
 
@@ -22,21 +24,23 @@ class _Entry:
 
     cycle: "_Entry | None" = None
 
-    def __init__(self, function: Callable[..., Any], structure: Any, donate: int | None) -> None:
-        self.key = function, structure, donate
+    def __init__(
+        self, function: Callable[..., Any], structure: Any, donate: int | None, hasty: bool
+    ) -> None:
+        self.key = function, structure, donate, hasty
         self._jitted: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         jitted = self._jitted.get(structure)
         if jitted is None:
-            function, _, donate = self.key
-            jitted = self._jitted[structure] = _jitted_on_leaves(function, structure, donate)
+            function, _, donate, hasty = self.key
+            jitted = self._jitted[structure] = _jitted_on_leaves(function, structure, donate, hasty)
         return jitted(*leaves)
 
 
 def _jitted_on_leaves(
-    function: Callable[..., T], structure: Any, donate: int | None
+    function: Callable[..., T], structure: Any, donate: int | None, hasty: bool
 ) -> Callable[..., T]:
     """JAX's caches hold a function weakly, but the structure of its arguments for good."""
 
@@ -45,7 +49,10 @@ def _jitted_on_leaves(
 
     flat.__name__ = flat.__qualname__ = getattr(function, "__name__", type(function).__name__)
     ends = [0, *itertools.accumulate(child.num_leaves for child in structure.children())]
-    return jax.jit(flat, donate_argnums=() if donate is None else range(*ends[donate : donate + 2]))
+    donated = () if donate is None else range(*ends[donate : donate + 2])
+    return jax.jit(
+        flat, donate_argnums=donated, compiler_options=haste.options() if hasty else None
+    )
 
 
 _lock = threading.RLock()
@@ -55,13 +62,21 @@ _lent: weakref.WeakSet[_Entry] = weakref.WeakSet()
 
 
 def compiled(
-    function: Callable[..., T], structure: Any, donate: int | None = None
+    function: Callable[..., T],
+    structure: Any,
+    donate: int | None = None,
+    operations: float = math.inf,
 ) -> Callable[..., T]:
-    """`jax.jit(function)`, for first arguments that have the static parts of `structure`."""
+    """`jax.jit(function)`, for first arguments that have the static parts of `structure`.
+
+    Args:
+        operations: Those of one value of the objective. With few, it is compiled in haste.
+    """
     if is_staging():
         return function
     # `jax_debug_nans` repeats a call that returns NaN, so it needs the arguments again.
-    key = function, jax.tree.structure(structure), None if jax.debug_nans.value else donate
+    donate = None if jax.debug_nans.value else donate
+    key = function, jax.tree.structure(structure), donate, haste.pays(operations)
     with _lock:
         for at in reversed(range(len(_kept))):
             if _kept[at].key == key:

@@ -20,7 +20,9 @@ from jaxcg.preconditioners.hessian import Plan
 from jaxcg.preconditioners.identity import Identity
 from jaxcg.preconditioners.quasi_newton import QuasiNewton
 from jaxcg.solver.method import Method, wolfe_constants
+from jaxcg.termination import newton
 from jaxcg.termination.criteria import Limits, Termination
+from jaxcg.termination.equation import Factoring
 
 # Tuned on the race. Conjugacy needs an exact search. A quasi-Newton step gains little from one.
 _CHEAP_C2, _CHEAP_C2_WITH_MEMORY = 0.02, 0.5
@@ -35,7 +37,7 @@ class Solver:
             make differ from a multiple of the direction.
         interpolates: Whether an iterate may be interpolated, and not evaluated.
         grouped_lanes: The most lanes of a `vmap` under which scalar arithmetic is grouped.
-        sharded: Whether the variables may be split over devices, and so must not be gathered.
+        factoring: How the check solves Newton's equation.
     """
 
     geometry: Euclidean
@@ -48,7 +50,7 @@ class Solver:
     measures_steps: bool = static()
     interpolates: bool = static()
     grouped_lanes: int = static()
-    sharded: bool = static()
+    factoring: Factoring = static()
 
 
 def configure(
@@ -57,9 +59,13 @@ def configure(
     limits: Limits,
     preconditioner: choice.Given = None,
     may_interpolate: bool = False,
-    sharded: bool = False,
+    may_gather: bool = True,
 ) -> Solver:
-    """Assemble the parts. Nothing after this asks which kind each is."""
+    """Assemble the parts. Nothing after this asks which kind each is.
+
+    Args:
+        may_gather: Whether the check may put more than a few variables into a dense matrix.
+    """
     space, memory, straight = geometry.space, method.memory, type(geometry) is Euclidean
     chosen = choice.chosen(space, memory, method.diagonal, preconditioner, straight)
     c1, c2 = (space.constant(c) for c in wolfe_constants(method))
@@ -89,7 +95,7 @@ def configure(
         interpolates=may_interpolate,
         # With memory, a solve has fewer and costlier steps, so compiling weighs more against them.
         grouped_lanes=FEW_LANES * (8 if memory else 1),
-        sharded=sharded,
+        factoring=newton.factoring_for(space.layout.real_size, may_gather),
     )
 
 

@@ -8,6 +8,7 @@ from jaxcg.objectives.linear_composite import Objective
 from jaxcg.solver.config import Solver
 from jaxcg.solver.state import State
 from jaxcg.termination import check
+from jaxcg.termination.equation import Factoring
 from jaxcg.termination.progress import REFRESH
 from jaxcg.termination.status import Pause, Status
 
@@ -32,7 +33,7 @@ def checked(solver: Solver, objective: Objective, old: State) -> State:
         preconditioner=lambda v: solver.preconditioner.apply(old.preconditioner, v, old.at.x),
         budget=count(where(due, termination.maxfev - old.nfev, 0)),
         patience=patience,
-        may_be_dense=not solver.sharded,
+        factoring=solver.factoring,
     )
     found = check.examine(question)
     moved = (found.lower | found.level) & (old.nit < termination.maxiter)
@@ -42,7 +43,10 @@ def checked(solver: Solver, objective: Objective, old: State) -> State:
     progress, status = termination.conclude(
         old.progress, old.at, found, at, new.nit, new.nfev, solver.geometry
     )
-    return choose(due, new._replace(progress=progress, status=status), old)
+    new = new._replace(progress=progress, status=status)
+    if solver.factoring is Factoring.DEFERRED:
+        new = choose(found.solved, new, old.spent(found.spent)._replace(status=count(Pause.FACTOR)))
+    return choose(due, new, old)
 
 
 def rebuilt(solver: Solver, objective: Objective, old: State) -> State:

@@ -14,13 +14,14 @@ from jaxcg.curvature import products
 from jaxcg.curvature.dense import Matrix
 from jaxcg.geometry.box import Box
 from jaxcg.geometry.euclidean import Euclidean, Point
+from jaxcg.jax_support.workarounds import once
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import choose, power_of_two, where
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 from jaxcg.objectives.linear_composite import Objective
 from jaxcg.termination import active_set, descent, newton, noise, walks
-from jaxcg.termination.equation import FAINT, Equation
+from jaxcg.termination.equation import FAINT, Equation, Factoring
 from jaxcg.termination.noise import Noise
 from jaxcg.termination.progress import Progress
 
@@ -40,7 +41,6 @@ class Question(NamedTuple):
         preconditioner: What the main loop has learned of the inverse Hessian.
         budget: The evaluations and products that it may spend.
         patience: Those that linear CG may.
-        may_be_dense: Whether the variables may be gathered into a matrix.
     """
 
     objective: Objective
@@ -50,7 +50,7 @@ class Question(NamedTuple):
     preconditioner: Matrix
     budget: Array
     patience: Array
-    may_be_dense: bool
+    factoring: Factoring
 
 
 class Finding(NamedTuple):
@@ -142,7 +142,7 @@ def _evaluator(objective: Objective, space: Space) -> noise.Evaluate:
     # Under `jit`, its several uses are traced once.
     @jax.jit
     def evaluate(x: Vector) -> Point:
-        (value, aux), gradient = objective.value_and_grad(space.layout.tree(x))
+        (value, aux), gradient = objective.value_and_grad(space.layout.tree(list(map(once, x))))
         gradient = space.layout.gradient_blocks(gradient)
         return Point([], value.astype(space.dtype), gradient, aux, stale=None)
 
@@ -176,7 +176,7 @@ def _equation(asked: Question, at: Point, error: Noise, typical: Array) -> Equat
         noise=error.value / unit,
         bend=error.rounding * eps**-0.5 + _MANY_NOISES * error.value,
         patience=asked.patience,
-        may_be_dense=asked.may_be_dense,
+        factoring=asked.factoring,
     )
 
 

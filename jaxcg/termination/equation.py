@@ -3,6 +3,7 @@
 Values are divided by a power of two near their size, so that nothing leaves the dtype's range.
 """
 
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,15 @@ FLAT_NOISES = 100
 """Tuned on one-hot designs: over the size of x, a slope of rounding falls by so many noises."""
 
 
+class Factoring(enum.Enum):
+    """When the Hessian is factored as a dense matrix, in place of linear CG."""
+
+    ALWAYS = enum.auto()
+    IF_CG_FAILS = enum.auto()
+    DEFERRED = enum.auto()  # The same, but the caller does it in another check.
+    NEVER = enum.auto()
+
+
 class Equation(NamedTuple):
     """Newton's equation on the `free` variables, with `noise` in `unit`s.
 
@@ -39,7 +49,7 @@ class Equation(NamedTuple):
     noise: Array
     bend: Array
     patience: Array
-    may_be_dense: bool
+    factoring: Factoring
 
     @property
     def gradient(self) -> Vector:

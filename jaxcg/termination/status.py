@@ -42,6 +42,7 @@ class Pause(enum.IntEnum):
 
     CHECK = -2
     REBUILD = -3
+    FACTOR = -4  # The check again, by the dense factor that it had deferred.
 
 
 class Reason(enum.IntEnum):

@@ -40,7 +40,7 @@ def equation(fun, here, free=None):
         noise=NOISE * one,
         bend=1e-8 * one,
         patience=AMPLE,
-        may_be_dense=True,
+        factoring=newton.factoring_for(here.geometry.space.layout.real_size, True),
     )
 
 

@@ -13,7 +13,6 @@ import optax
 from jaxcg.checkpoint import saved
 from jaxcg.frontends.inputs.problems import as_preconditioner
 from jaxcg.geometry.euclidean import Euclidean
-from jaxcg.jax_support.sharding import is_split
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
 from jaxcg.solver import auto
@@ -83,7 +82,8 @@ def solver_for(
     geometry = Euclidean(Space(layout, value_dtype or layout.scalar_dtype()))
     limits = Limits() if method.tol is None else Limits(method.tol, to_rounding=None)
     given = as_preconditioner(preconditioner, params, layout)
-    return configure(method, geometry, limits, given, sharded=is_split(params))
+    # Every update would allocate the room for a dense factor, though only the last might use it.
+    return configure(method, geometry, limits, given, may_gather=False)
 
 
 def keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:

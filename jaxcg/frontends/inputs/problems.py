@@ -71,9 +71,8 @@ def as_problem(
     # A path that bends at bounds, or is rounded to 16 bits, is not a line.
     may_split = options.bounds is None and not layout.is_narrow
     prepared = objectives.prepare(fun, x, args, options.jac, options.has_aux, may_split)
-    operations = None
+    operations, is_auto = cost.operations(prepared.traced.program.equations), method is None
     if method is None:
-        operations = cost.operations(prepared.traced.program.equations)
         memory = auto.memory_for(layout, may_be_full, operations)
         method = auto.with_memory(memory if earlier is None else saved.memory_of(earlier))
     geometry = as_geometry(options.bounds, x, Space(layout, prepared.value.dtype))
@@ -85,7 +84,7 @@ def as_problem(
         given = as_preconditioner(options.preconditioner, x, layout)
     watched = options.has_callback or options.history or options.stop is not None
     may_interpolate = isinstance(prepared.objective, Plain) and not watched
-    solver = configure(method, geometry, limits, given, may_interpolate, is_split(x))
+    solver = configure(method, geometry, limits, given, may_interpolate, not is_split(x))
     return Problem(
         solver=solver,
         objective=prepared.objective,
@@ -94,9 +93,8 @@ def as_problem(
         history_room=_history_room(options),
         keeps_iterates=options.history == "iterates",
         observer=None,
-        operations=operations
-        if given is None and (layout.size <= FEW or not is_split(x))
-        else None,
+        operations=operations,
+        may_escalate=is_auto and given is None and (layout.size <= FEW or not is_split(x)),
     )
 
 
