@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg.checkpoint import saved
+from jaxcg.checkpoint import regrouping, saved
 from jaxcg.frontends.inputs.optax_calls import Preconditioner, checked_params, solver_for
 from jaxcg.frontends.inputs.parameters import matching
 from jaxcg.jax_support.cache import compiled
@@ -76,7 +76,7 @@ def scale_by_cg(
 def _init(solver: Solver, params: Any) -> ScaleByCGState:
     blank = init(solver, solver.space.layout.blocks(params))
     zeros = jax.tree.map(jnp.zeros_like, params)
-    return ScaleByCGState(count(0), zeros, zeros, saved.flattened(_kept(blank)))
+    return ScaleByCGState(count(0), zeros, zeros, _saved(solver, blank))
 
 
 def _update(
@@ -86,7 +86,7 @@ def _update(
     x, x0 = layout.blocks(params), layout.blocks(state.prev_params)
     g, g0 = (layout.gradient_blocks(conjugated(tree)) for tree in (updates, state.prev_grad))
     old = init(solver, x)
-    old = old._replace(**saved.filled(_kept(old), state.solver))
+    old = old._replace(**saved.filled(_kept(old), regrouping.joined(state.solver, layout)))
     old = old._replace(at=solver.geometry.measured(old.at._replace(gradient=g)))
     s, d = vectors.between(x0, x), old.direction.vector
     length = jnp.maximum(divide(space.dot(s, d), space.dot(d, d)), 0)
@@ -96,8 +96,12 @@ def _update(
     last = LastStep(jnp.asarray(True), reset, length, d, None, g, y, space.scalar(1))
     new = next_direction(solver, old, last)
     d = vectors.scale(-solver.preconditioner.natural_step(new.direction.unit), new.direction.vector)
-    kept = saved.flattened(_kept(new))
+    kept = _saved(solver, new)
     return layout.tree(d), ScaleByCGState(optax.safe_increment(state.count), params, updates, kept)
+
+
+def _saved(solver: Solver, state: State) -> dict[str, Array]:
+    return regrouping.parted(saved.flattened(_kept(state)), solver.space.layout)
 
 
 def _kept(state: State) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcg.checkpoint import saved
+from jaxcg.checkpoint import regrouping, saved
 from jaxcg.drivers import single_iteration
 from jaxcg.frontends.inputs import objectives
 from jaxcg.frontends.inputs.functions import as_value
@@ -147,8 +147,12 @@ def _init(solver: Solver, params: Any) -> NonlinearCGState:
         grad=jax.tree.map(jnp.zeros_like, params),
         learning_rate=solver.space.scalar(0),
         num_linesearch_steps=count(0),
-        solver=saved.flattened(kept) | {"fingerprint": jnp.uint32(0)},
+        solver=_saved(solver, kept, jnp.uint32(0)),
     )
+
+
+def _saved(solver: Solver, kept: single_iteration.Kept, checksum: Array) -> dict[str, Array]:
+    return regrouping.parted(saved.flattened(kept), solver.space.layout) | {"fingerprint": checksum}
 
 
 def _update(
@@ -163,7 +167,9 @@ def _update(
     """`updates` is `None` if no earlier link has altered the gradient."""
     layout = solver.space.layout
     x = layout.blocks(params)
-    kept = saved.filled(single_iteration.nothing_kept(solver, x), state.solver)
+    kept = saved.filled(
+        single_iteration.nothing_kept(solver, x), regrouping.joined(state.solver, layout)
+    )
     # optax's caller has already conjugated a complex gradient.
     steer = gradient = layout.gradient_blocks(conjugated(grad))
     setting: Any = of_program(objective.value.program)  # type: ignore[union-attr]
@@ -193,7 +199,7 @@ def _update(
         grad=layout.gradient_tree(end.at.gradient if frozen is None else end.at.aux),
         learning_rate=kept.length / solver.preconditioner.natural_step(kept.direction.unit),
         num_linesearch_steps=end.nfev,
-        solver=saved.flattened(kept) | {"fingerprint": checksum},
+        solver=_saved(solver, kept, checksum),
     )
     # Flax may hand over a state whose trees differ in their node types from the parameters.
     leaves = zip(jax.tree.leaves(new), jax.tree.leaves(state), strict=True)

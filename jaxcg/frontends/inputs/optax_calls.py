@@ -13,6 +13,7 @@ import optax
 from jaxcg.checkpoint import saved
 from jaxcg.frontends.inputs.problems import as_preconditioner
 from jaxcg.geometry.euclidean import Euclidean
+from jaxcg.jax_support.sharding import possible_shards
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
 from jaxcg.solver import auto
@@ -72,8 +73,11 @@ def solver_for(
     earlier: dict[str, Any] | None = None,
     value_dtype: Any = None,
 ) -> Solver:
-    """The solver, which must not depend on the objective or the devices: `init` sees neither."""
-    layout = Layout.of(params, pack=False)
+    """The solver. What it saves must not depend on the objective or the devices, unknown to `init`.
+
+    So a state has a block for each leaf, whichever of them the solver joins.
+    """
+    layout = Layout.of(params, pack=possible_shards(params) == 1)
     if earlier is not None:
         saved.check_version(earlier)
         # A saved state keeps the meaning that "auto" had when it was made.
