@@ -4,7 +4,7 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-devices test-newest lint docs example-pages
+.PHONY: demo test test-slow test-devices test-verdicts test-newest test-newest-short lint docs example-pages
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/salt_and_pepper.py
@@ -23,9 +23,19 @@ test-devices: $(VENV)/installed-test
 		tests/jax_support/test_sharding.py tests/jax_support/test_idle_devices.py \
 		tests/frontends/test_sharded_derivatives.py
 
+# The other targets ask XLA for a quicker code generator than users have.
+test-verdicts: $(VENV)/installed-test
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist worksteal \
+		tests/termination/test_verdicts.py tests/frontends/test_minimize.py
+
 # Every test on the newest JAX and optax, which need a newer Python than the oldest that we support.
 test-newest:
 	$(MAKE) test test-slow test-devices PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
+
+test-newest-short:
+	PYTEST_ADDOPTS="tests/jax_support/test_grouping.py tests/jax_support/test_identity.py \
+		tests/frontends/test_minimize.py tests/frontends/test_optax.py" \
+		$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

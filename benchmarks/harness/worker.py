@@ -23,9 +23,6 @@ from benchmarks.suites import Case, Problem, bundled
 
 # CPU seconds for the parts that are not timed: compiling, and judging the answer.
 _SETUP_LIMIT = 300.0
-# Compiling takes longer than most solves. Where XLA has this flag, it compiles in a third of the
-# time. It applies to every solver alike, and changes their counts only through rounding.
-_QUICK_COMPILER = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
 # An eager solve this quick is timed again, as the rest of a first call's set-up would swamp it.
 _QUICK_SECONDS = 0.5
 _OUT_OF_TIME = 124  # The worker's exit code, as for timeout(1).
@@ -105,7 +102,7 @@ def _serve(connection: Connection) -> None:
     # Overflows and failed searches are routine here, and end up in the records.
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C.
-    os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILER} {os.environ.get('XLA_FLAGS', '')}"
+
     watchdog = _Watchdog()
     problems: dict[str, Problem] = {}
     while True:

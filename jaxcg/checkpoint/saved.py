@@ -28,6 +28,14 @@ def flattened(tree: Any) -> dict[str, Array]:
     return {name: leaf for name, leaf in entries if name} | {"version": count(VERSION)}
 
 
+def of_solve(solver: Solver, state: State) -> dict[str, Array]:
+    return flattened(_as_saved(solver, state))
+
+
+def _as_saved(solver: Solver, state: State) -> State:
+    return state._replace(preconditioner=solver.preconditioner.to_saved(state.preconditioner))
+
+
 def check_version(saved: Mapping[str, Array]) -> None:
     version = saved.get("version")
     if not has_tracers(version) and (version is None or int(version) != VERSION):
@@ -57,7 +65,8 @@ def resumed(solver: Solver, blank: State, result: Result) -> State:
     state = blank._replace(nit=count(result.nit), nfev=count(result.nfev), njev=count(result.njev))
     if result.state is None:
         return state
-    state, layout = filled(state, result.state), solver.space.layout
+    state, layout = filled(_as_saved(solver, state), result.state), solver.space.layout
+    state = state._replace(preconditioner=solver.preconditioner.from_saved(state.preconditioner))
     # The objective may have changed, so the saved value stays stale until a step confirms it.
     at = state.at._replace(
         value=solver.space.scalar(result.fun),

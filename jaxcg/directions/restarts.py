@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxcg.directions.products import Products
 from jaxcg.directions.rules import Rule
-from jaxcg.jax_support.workarounds import once
 from jaxcg.numerics.scalars import choose, where
 
 Restart = str | int | None
@@ -30,7 +29,7 @@ def guarded_beta(
     usable &= jnp.isfinite(beta) & ~_is_due(restart, p, age)
     beta = where(usable, beta, 0)
     # The margin keeps the sign of the new slope, -gg + beta gd, clear of its own rounding.
-    usable = once(usable & (beta * p.gd < (1 - float(jnp.finfo(beta.dtype).eps) ** 0.5) * p.gg))
+    usable = usable & (beta * p.gd < (1 - float(jnp.finfo(beta.dtype).eps) ** 0.5) * p.gg)
     return where(usable, beta, 0), ~usable
 
 

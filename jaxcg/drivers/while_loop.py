@@ -146,7 +146,7 @@ def finish(problem: Problem, run: Run) -> Result:
         state = _gradient_checked(solver, problem.objective, state)
     record = None if run.history is None else history.padded(run.history, state)
     return dataclasses.replace(
-        result_of(solver, state), history=record, state=saved.flattened(state)
+        result_of(solver, state), history=record, state=saved.of_solve(solver, state)
     )
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.curvature import dense, products
+from jaxcg.curvature import dense, factor, products
 from jaxcg.curvature.whitening import Verdict
 from jaxcg.frontends import hessian
 from jaxcg.frontends.inputs import objectives
@@ -116,11 +116,15 @@ def standard_errors(
             leaf that is not a number.
     """
     parts, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
-    variances = jnp.diag(matrix)
-    # The root has no derivative at zero.
-    errors = units * where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
+    errors = compiled(_errors, ())(matrix, units)
     pairs = _spread(errors, parts.free), parts.free
     return parts.zero_filled(jax.tree.map(lambda error, like: error.astype(like.dtype), *pairs))
+
+
+def _errors(matrix: Array, units: Array) -> Array:
+    variances = factor.diagonal(matrix)
+    # The root has no derivative at zero.
+    return units * where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
 
 
 def _of_free_part(
@@ -142,9 +146,9 @@ def _of_free_part(
         return output
 
     def inverted(parts: Partition, jac: str | None = None) -> tuple[Partition, Inverse]:
-        fit = _as_fit(functools.partial(value, parts), parts, args, bounds, jac)
+        fit, operations = _as_fit(functools.partial(value, parts), parts, args, bounds, jac)
         try:
-            return parts, compiled(inverse, fit)(fit)
+            return parts, compiled(inverse, fit, operations=operations)(fit)
         except ValueError as error:
             if jac is not None or not products.needs_forward_mode(error):
                 raise
@@ -152,7 +156,7 @@ def _of_free_part(
 
     with hessian.explained():
         parts, found = with_partition(x, frozen, "x", False, inverted)
-    if not has_tracers(found.verdict) and found.verdict != Verdict.SOUND:
+    if not has_tracers(found.verdict) and int(found.verdict) != Verdict.SOUND:
         coarsest = min(
             (leaf.dtype for leaf in jax.tree.leaves(parts.free)), key=lambda t: t.itemsize
         )
@@ -164,7 +168,8 @@ def _of_free_part(
 
 def _as_fit(
     fun: Callable[..., Any], parts: Partition, args: tuple[Any, ...], bounds: Any, jac: str | None
-) -> Fit:
+) -> tuple[Fit, float]:
+    """The fit, and the operations of one value."""
     # Inside `shard_map`, data that differ between devices give each a Hessian of its own.
     x = vary_like(parts.free, [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Array)])
     layout = Layout.of(x, pack=False)
@@ -183,10 +188,12 @@ def _as_fit(
     geometry = as_geometry(bounds, x, Space(layout, prepared.value.dtype))
     fit = Fit(prepared.objective, geometry, layout.blocks(x))
     _check_inside(fit)
-    return fit
+    return fit, prepared.operations
 
 
 def _check_inside(fit: Fit) -> None:
+    if not fit.geometry.is_bounded:
+        return
     room = dense.flat(fit.geometry.room(fit.x))
     if not has_tracers(room) and np.any(np.asarray(room) < 0):
         raise ValueError("x lies outside bounds. Pass the estimate and the bounds of one fit.")

@@ -29,7 +29,8 @@ from jaxcg.termination.progress import REFRESH, SEARCH
 
 # Every constant here is tuned on the stiff jobs, the race and CUTEst, on two CPU cores.
 FIRST_REVIEW = 50  # Progress is reviewed at this iteration, and then each time they double.
-_LATE = 1600  # From here on a solve may run out of iterations, however cheap they are.
+# From the first of these iterations, a solve that is bound for the second changes, however cheap.
+_SETTLED, _LONG = 400, 2400
 _COMPILING = 8e9  # The operations that take as long as a second solver does to compile.
 _SOLVER_PASSES = 100  # The solver's own operations in an iteration, for each variable.
 _COSTLY = 0.5  # The operations of a value, over n², beside which a full matrix is cheap.
@@ -68,7 +69,7 @@ class Escalation:
     def _chosen(self, problem: Problem, state: State) -> Choice | None:
         space, nit = problem.solver.space, int(state.nit)
         size, left = space.layout.real_size, self._iterations_left(problem.solver, state)
-        late = nit >= _LATE and left > nit / 2
+        late = nit >= _SETTLED and left > max(nit / 2, _LONG - nit)
         if not late and left * (3 * self._operations + _SOLVER_PASSES * size) < _COMPILING:
             return None
         if self._band is None:

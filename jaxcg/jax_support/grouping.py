@@ -22,9 +22,6 @@ from jaxcg.jax_support.workarounds import ENABLED
 
 T = TypeVar("T")
 
-FEW_LANES = 256
-"""Tuned on the race: up to this many lanes, a kernel runs as fast as those that it replaces."""
-
 _FEWEST_EQUATIONS = 16  # Tuned on the race: a shorter stage compiles as fast without a kernel.
 _ELEMENTARY = {
     *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "sqrt", "rsqrt", "square"),
@@ -33,25 +30,25 @@ _ELEMENTARY = {
 }
 
 
-def grouped(function: Callable[..., T], *arguments: Any, most_lanes: int = FEW_LANES) -> T:
+def grouped(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`. Sharded arguments and side effects are left to XLA as they are."""
     if "grouping" in ENABLED and is_staging() and not is_on_mesh(arguments) and kernel_works():
         closed, types = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
         # Jaxprs are not a stable interface. If they change, the plain function still runs.
         with contextlib.suppress(AttributeError, KeyError, TypeError):
             if not closed.jaxpr.effects:
-                return _in_stages(closed, types, most_lanes)
+                return _in_stages(closed, types)
     return function(*arguments)
 
 
-def _in_stages(closed: Any, types: Any, most_lanes: int) -> Any:
+def _in_stages(closed: Any, types: Any) -> Any:
     jaxpr = closed.jaxpr
     values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     stages = _stages(_needed(jaxpr.eqns, jaxpr.outvars))
     for at, stage in enumerate(stages):
         if at % 2 and len(stage) >= _FEWEST_EQUATIONS:
             later = (atom for rest in stages[at + 1 :] for e in rest for atom in e.invars)
-            _run_as_one(stage, values, set(_variables([*later, *jaxpr.outvars])), most_lanes)
+            _run_as_one(stage, values, set(_variables([*later, *jaxpr.outvars])))
         else:
             _run(stage, values)
     outputs = (jnp.asarray(_read(atom, values)) for atom in jaxpr.outvars)
@@ -100,9 +97,7 @@ def _is_scalar(equation: JaxprEqn) -> bool:
     return elementary and all(like.shape == () and like.dtype.name in DTYPES for like in types)
 
 
-def _run_as_one(
-    equations: list[JaxprEqn], values: dict[Var, Any], wanted: set[Var], most_lanes: int
-) -> None:
+def _run_as_one(equations: list[JaxprEqn], values: dict[Var, Any], wanted: set[Var]) -> None:
     read = _variables(atom for equation in equations for atom in equation.invars)
     inputs = [var for var in dict.fromkeys(read) if var in values]
     outputs = [var for equation in equations for var in equation.outvars if var in wanted]
@@ -112,7 +107,7 @@ def _run_as_one(
         _run(equations, own)
         return [own[var] for var in outputs]
 
-    results = in_one_kernel(scalars, [values[var] for var in inputs], most_lanes)
+    results = in_one_kernel(scalars, [values[var] for var in inputs])
     values.update(zip(outputs, results, strict=True))
 
 

@@ -9,13 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg.jax_support.workarounds import ENABLED
+
 # Tuned on the race: above this many operations in a value, the quicker code generator runs slower.
 _FEW_OPERATIONS = 1e5
 _OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
 
 def pays(operations: float) -> bool:
-    return operations < _FEW_OPERATIONS and jax.default_backend() == "cpu"
+    return "haste" in ENABLED and operations < _FEW_OPERATIONS and jax.default_backend() == "cpu"
 
 
 @functools.cache

@@ -15,8 +15,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcg.jax_support.sharding import is_on_mesh
-
 Function = Callable[..., list[Array]]
 
 DTYPES = ("bool", "int32", "int64", "float32", "float64")
@@ -33,11 +31,8 @@ class _Call(NamedTuple):
     outputs: Sequence[Array]
 
 
-def in_one_kernel(function: Function, inputs: Sequence[Array], most_lanes: int) -> list[Array]:
-    """`function(*inputs)`. Other devices and derivatives get the plain function.
-
-    So does a `vmap` over more than `most_lanes`, since a reduction takes its lanes one by one.
-    """
+def in_one_kernel(function: Function, inputs: Sequence[Array]) -> list[Array]:
+    """`function(*inputs)`. Other devices, derivatives and `vmap` get the plain function."""
     plain = jax.jit(function)
 
     @jax.jit
@@ -46,7 +41,7 @@ def in_one_kernel(function: Function, inputs: Sequence[Array], most_lanes: int) 
             *inputs, cpu=lambda *given: _with_one_precision(plain, given), default=plain
         )
 
-    differentiable = jax.custom_jvp(_while_few(fused, plain, most_lanes))
+    differentiable = jax.custom_jvp(_unless_batched(fused, plain))
     differentiable.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     return differentiable(*inputs)
 
@@ -60,7 +55,7 @@ def kernel_works() -> bool:
     def sample(a: Array, n: Array) -> list[Array]:
         return [jnp.where(n > 2, lax.sqrt(a), a), n + 1, a > 3]
 
-    program = jax.jit(lambda *given: in_one_kernel(sample, given, 1))
+    program = jax.jit(lambda *given: in_one_kernel(sample, given))
     try:
         # Another thread is outside whatever is being traced in this one.
         with ThreadPoolExecutor(1) as thread:
@@ -70,16 +65,14 @@ def kernel_works() -> bool:
     return [np.asarray(value).item() for value in found] == [3, 5, True]
 
 
-def _while_few(fused: Function, plain: Function, most_lanes: int) -> Function:
-    """`fused`, until the enclosing `vmap`s have too many lanes between them, or shard them."""
+def _unless_batched(fused: Function, plain: Function) -> Function:
+    """A reduction would take the lanes of a `vmap` one by one."""
     chosen = custom_vmap(fused)
 
     @chosen.def_vmap
     def _(size: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
         axes = tuple(0 if flag else None for flag in batched)
-        few, many = (jax.vmap(function, axes, axis_size=size) for function in (fused, plain))
-        suits = isinstance(size, int) and 0 < size <= most_lanes and not is_on_mesh(inputs)
-        outputs = (_while_few(few, many, most_lanes // size) if suits else many)(*inputs)
+        outputs = jax.vmap(plain, axes, axis_size=size)(*inputs)
         return outputs, [True] * len(outputs)
 
     return chosen

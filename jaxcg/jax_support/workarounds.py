@@ -1,7 +1,7 @@
 """Small ways round XLA's compile time. `python -m benchmarks.workarounds` measures each.
 
 None changes a result beyond rounding, and the two here use only documented operations, so a new
-compiler can make them useless but not wrong. `grouping.py` holds the larger one.
+compiler can make them useless but not wrong. `grouping.py` and `haste.py` hold the others.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-ENABLED = {"grouping", "once", "split"}
+ENABLED = {"grouping", "haste", "once", "split"}
 
 # Tuned on pytrees of 8 to 500 leaves. With fewer parts, plain slices compile as fast.
 _MANY_PARTS = 16
@@ -31,15 +31,14 @@ def switched_off(*names: str) -> Iterator[None]:
 
 
 def once(x: Array) -> Array:
-    """The same flag or floats, computed in one kernel.
+    """The same floats, computed in one kernel.
 
     XLA copies cheap arithmetic into every kernel that reads it, and repeats it for every entry of
-    a matrix. It never copies a square root or a division.
+    a matrix. It never copies a division. Copies of the objective that all read a stored x are
+    also alike, and so are compiled once.
     """
     if "once" not in ENABLED:
         return x
-    if x.dtype == bool:
-        return lax.sqrt(lax.convert_element_type(x, jnp.float32)) > 0.5
     return x / jnp.where(jnp.isnan(x), x, np.ones((), x.dtype))
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.interpolation import FAR, Trial, minima
 from jaxcg.numerics.scalars import choose, clip, count, divide, first_match, root, where
 
@@ -121,7 +120,7 @@ def advance(
     # On a parabola this slope is sufficient decrease: the approximate Wolfe test.
     decreases = falls | (trial.slope <= (2 * wanted.c1 - 1) * wanted.slope)
     flat = where(wanted.strong, jnp.abs(trial.slope), -trial.slope) <= -wanted.c2 * wanted.slope
-    accepted = once(low & decreases & flat)
+    accepted = low & decreases & flat
 
     # Far out, a saturated objective is a high plateau. Like a NaN, it says only "much too long".
     plateau = search.bracketed & (trial.value == other.value) & (rise > wanted.noise_limit)
@@ -135,7 +134,7 @@ def advance(
         lowest_step=where(lowest, trial.step, search.lowest_step),
         lowest_value=where(lowest, trial.value, search.lowest_value),
     )
-    too_long = once(~low | (trial.value > best.value + search.noise))
+    too_long = ~low | (trial.value > best.value + search.noise)
     search = _zoom(search, trial, finite, too_long, plateau)
     search = search._replace(step=jnp.minimum(search.step, wanted.max_step))
 
@@ -143,7 +142,7 @@ def advance(
     spent = (search.trials >= _MAX_TRIALS) | (search.zooms >= _MAX_ZOOMS)
     width = jnp.abs(search.best.step - search.other.step)
     collapsed = search.bracketed & (width <= 2 * jnp.finfo(width.dtype).eps * search.best.step)
-    failed = once(~accepted & ~at_max_step & (spent | collapsed | ~(wanted.slope < 0)))
+    failed = ~accepted & ~at_max_step & (spent | collapsed | ~(wanted.slope < 0))
     return search, Verdict(accepted, failed, at_max_step)
 
 
@@ -166,7 +165,7 @@ def _learn_noise(search: Search, trial: Trial, wanted: Conditions) -> Search:
     best, other = search.best, search.other
     rise = trial.value - best.value
     explained = jnp.abs(trial.step - best.step) * (jnp.abs(trial.slope) + jnp.abs(best.slope))
-    noisy = once((rise > search.noise) & (rise > 4 * explained) & (rise <= wanted.noise_limit))
+    noisy = (rise > search.noise) & (rise > 4 * explained) & (rise <= wanted.noise_limit)
     noise = where(noisy, 4 * rise, search.noise)
     # The same noise may have closed the bracket.
     false_end = noisy & ~search.walled & (other.slope < 0) & (other.value <= best.value + noise)

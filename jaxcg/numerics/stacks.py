@@ -14,6 +14,11 @@ def zeros(like: Vector, rows: int) -> Vector:
     return [jnp.broadcast_to(jnp.zeros_like(block), (rows, *block.shape)) for block in like]
 
 
+def extended(stack: Vector, rows: int) -> Vector:
+    """With so many more rows of zeros."""
+    return [jnp.pad(block, [(0, rows)] + [(0, 0)] * (block.ndim - 1)) for block in stack]
+
+
 def row(stack: Vector, at: Array) -> Vector:
     return [lax.dynamic_index_in_dim(b, at, 0, False, allow_negative_indices=False) for b in stack]
 

@@ -20,7 +20,12 @@ _MOST_FOR_BFGS = 64
 
 
 def chosen(
-    space: Space, memory: int | str, diagonal: bool | None, given: Given, straight: bool
+    space: Space,
+    memory: int | str,
+    diagonal: bool | None,
+    given: Given,
+    straight: bool,
+    most_pairs: int | None = None,
 ) -> Identity:
     """`straight` says whether paths are lines, along which values show the curvature."""
     fixed = Identity(space)
@@ -38,4 +43,4 @@ def chosen(
             return Diagonal(space, False) if diagonal else fixed
         case _:
             initial = Diagonal(space, False) if diagonal else Scaled(space, False, fixed)
-            return LBFGS(space, straight, initial, memory)
+            return LBFGS(space, straight, initial, min(memory, most_pairs or memory), memory)

@@ -66,6 +66,13 @@ class Identity:
     def apply(self, state: Any, v: Vector, x: Vector) -> Vector:
         return v
 
+    def to_saved(self, state: Any) -> Any:
+        """The state in the shapes that a `Result` holds."""
+        return state
+
+    def from_saved(self, state: Any) -> Any:
+        return state
+
     def fixed(self) -> Callable[[Vector, Vector], Vector] | None:
         """The user's `function(g, x)`, if this is built on one."""
         return None

@@ -41,8 +41,11 @@ class Pairs(NamedTuple):
 
 @pytree
 class LBFGS(QuasiNewton):
+    """It stores `memory` pairs, and a saved state has `saved_rows` for them, which may be more."""
+
     initial: QuasiNewton
     memory: int = static()
+    saved_rows: int = static()
 
     def fixed(self) -> Callable[[Vector, Vector], Vector] | None:
         return self.initial.fixed()
@@ -73,6 +76,31 @@ class LBFGS(QuasiNewton):
     def cleared(self, form: Pairs, wanted: Array) -> Pairs:
         initial = self.initial.cleared(form.initial, wanted)
         return form._replace(inverse=where(wanted, 0, form.inverse), initial=initial)
+
+    def to_saved(self, state: Estimate) -> Estimate:
+        pairs, spare = state.form, self.saved_rows - self.memory
+        if not spare:
+            return state
+        steps, changes = (stacks.extended(stack, spare) for stack in (pairs.steps, pairs.changes))
+        inverse = jnp.pad(pairs.inverse, (0, spare))
+        return state._replace(form=pairs._replace(steps=steps, changes=changes, inverse=inverse))
+
+    def from_saved(self, state: Estimate) -> Estimate:
+        """The newest pairs of a ring that either fills the saved rows or ends at `memory`."""
+        pairs = state.form
+        if self.saved_rows == self.memory:
+            return state
+        ages = (pairs.newest - jnp.arange(self.memory, dtype=jnp.int32)) % self.memory
+        ring = where(pairs.inverse[-1, -1] != 0, self.saved_rows, self.memory)
+        rows = pairs.newest - ages + where(ages > pairs.newest, ring, 0)
+        newest = Pairs(
+            steps=[block[rows] for block in pairs.steps],
+            changes=[block[rows] for block in pairs.changes],
+            inverse=pairs.inverse[rows][:, rows],
+            newest=pairs.newest % self.memory,
+            initial=pairs.initial,
+        )
+        return state._replace(form=newest)
 
     @property
     def takes_products(self) -> bool:

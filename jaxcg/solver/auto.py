@@ -9,6 +9,8 @@ _LARGE = 2**15
 _MOST_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 30, 8, 3
 # Below this many operations for each variable, passes over the pairs cost more than they save.
 _COSTLY = 40
+# Tuned on the race and CUTEst: more than these cost a cheap objective more than they save.
+_PAIRS_IF_CHEAP = 10
 
 
 def memory_for(layout: Layout, may_be_full: bool, operations: float | None = None) -> int | str:
@@ -21,6 +23,11 @@ def memory_for(layout: Layout, may_be_full: bool, operations: float | None = Non
         return 0
     affordable = min(BUDGET // (2 * layout.nbytes), _USUAL_PAIRS)
     return affordable if affordable >= _FEWEST_PAIRS else 0
+
+
+def most_pairs(layout: Layout, operations: float) -> int | None:
+    """How many of the stored pairs are worth using, if not all."""
+    return _PAIRS_IF_CHEAP if operations < _COSTLY * layout.size else None
 
 
 def with_memory(memory: int | str) -> Method:

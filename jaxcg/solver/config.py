@@ -10,7 +10,6 @@ from jaxcg.directions.restarts import Restart
 from jaxcg.directions.rules import RULES, Rule
 from jaxcg.geometry.euclidean import Euclidean
 from jaxcg.jax_support.closure_conversion import has_tracers, trace
-from jaxcg.jax_support.grouping import FEW_LANES
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.linesearch.wolfe import Wolfe
 from jaxcg.numerics.layout import FEW
@@ -36,7 +35,6 @@ class Solver:
         measures_steps: Whether to build on the step that x really took, which bounds and rounding
             make differ from a multiple of the direction.
         interpolates: Whether an iterate may be interpolated, and not evaluated.
-        grouped_lanes: The most lanes of a `vmap` under which scalar arithmetic is grouped.
         factoring: How the check solves Newton's equation.
     """
 
@@ -49,7 +47,6 @@ class Solver:
     space: Space = static()
     measures_steps: bool = static()
     interpolates: bool = static()
-    grouped_lanes: int = static()
     factoring: Factoring = static()
 
 
@@ -60,14 +57,16 @@ def configure(
     preconditioner: choice.Given = None,
     may_interpolate: bool = False,
     may_gather: bool = True,
+    most_pairs: int | None = None,
 ) -> Solver:
     """Assemble the parts. Nothing after this asks which kind each is.
 
     Args:
         may_gather: Whether the check may put more than a few variables into a dense matrix.
+        most_pairs: How many of the method's pairs to use, if not all.
     """
     space, memory, straight = geometry.space, method.memory, type(geometry) is Euclidean
-    chosen = choice.chosen(space, memory, method.diagonal, preconditioner, straight)
+    chosen = choice.chosen(space, memory, method.diagonal, preconditioner, straight, most_pairs)
     c1, c2 = (space.constant(c) for c in wolfe_constants(method))
     line_search = Wolfe(
         c1=c1,
@@ -93,8 +92,6 @@ def configure(
         space=space,
         measures_steps=measures_steps,
         interpolates=may_interpolate,
-        # With memory, a solve has fewer and costlier steps, so compiling weighs more against them.
-        grouped_lanes=FEW_LANES * (8 if memory else 1),
         factoring=newton.factoring_for(space.layout.real_size, may_gather),
     )
 

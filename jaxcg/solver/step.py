@@ -17,7 +17,7 @@ from jaxcg.solver.state import State
 
 def step(solver: Solver, objective: Objective, state: State) -> tuple[State, LastStep]:
     guess, (state, found) = state.search.step, evaluate(solver, objective, state)
-    return grouped(conclude, solver, state, found, guess, most_lanes=solver.grouped_lanes)
+    return grouped(conclude, solver, state, found, guess)
 
 
 def conclude(solver: Solver, state: State, found: Point, guess: Array) -> tuple[State, LastStep]:

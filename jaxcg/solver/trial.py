@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxcg.curvature import products
 from jaxcg.geometry.euclidean import Euclidean, Point
-from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch import initial_step
 from jaxcg.linesearch.wolfe import Origin
 from jaxcg.linesearch.zoom import Search, Verdict
@@ -62,7 +61,7 @@ def taken(
     refreshing, searching, settling = map(old.doing, (REFRESH, SEARCH, SETTLE))
     step, is_start = _length(old, old.search.step), old.direction.age == 0
     advanced = searching & (verdict.accepted | verdict.at_max_step)
-    moved = once(found.finite & (advanced | (settling & (step > 0))))
+    moved = found.finite & (advanced | (settling & (step > 0)))
     # The very first evaluation is kept even if it is not finite, so that the result shows it.
     adopted = moved | ((refreshing | settling) & (found.finite | is_start))
     at = choose(adopted, found._replace(x=old.at.x), old.at)

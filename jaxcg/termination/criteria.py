@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.pytrees import pytree, static
-from jaxcg.jax_support.workarounds import once
 from jaxcg.linesearch.zoom import Search, Verdict
 from jaxcg.numerics.scalars import choose, count, first_match, where
 from jaxcg.numerics.space import Space
@@ -210,4 +209,4 @@ class Termination:
         # If a fresh value contradicts the old one, the objective is a new one.
         contradicted = ~(jnp.abs(fall) <= doubt) & ~outcome.interpolated
         anew = outcome.was(REFRESH) & (outcome.is_start | contradicted)
-        return choose(once(anew), self.init(at), progress)
+        return choose(anew, self.init(at), progress)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from benchmarks import denoise, device, race, scaling
-from benchmarks.harness import speed
+from benchmarks.harness import first_calls, speed
 from benchmarks.harness.judging import judge_starts
 from benchmarks.solvers import registry
 from benchmarks.solvers.registry import HEAD_TO_HEAD
-from benchmarks.suites import jobs
+from benchmarks.suites import jobs, small_models
 
 
 def rows(path):
@@ -107,3 +107,15 @@ def test_the_device_report_checks_answers_and_counts_predicates(tmp_path):
     assert rows(tmp_path / "device.md")["standard errors, relative"]["right"] == "yes"
     report = (tmp_path / "device.md").read_text(encoding="utf-8")
     assert "| jaxcg hhsfr | 1 |" in report
+
+
+def test_first_calls_are_given_as_multiples_of_the_baseline(monkeypatch):
+    monkeypatch.setattr(first_calls, "lines", lambda label, size: 1000 + size)
+    text = first_calls.report({("optax.lbfgs", 3): 2.0, ("jaxcg auto, eager", 3): 3.0})
+    assert "| optax.lbfgs | 2 s |  |  |  |" in text
+    assert "| jaxcg auto, eager | 1.5 |  |  |  |" in text
+
+
+def test_a_first_call_that_fails_gets_no_time():
+    with pytest.raises(RuntimeError, match="did not succeed"):
+        first_calls.seconds(lambda *_: (None, False), [small_models.bowl(3)])

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcg.frontends.composite import Composite
 from jaxcg.frontends.inputs.functions import as_pair, as_value, explained, trace_with_args
 from jaxcg.frontends.inputs.parameters import matching
+from jaxcg.jax_support import cost
 from jaxcg.jax_support.affinity import is_affine
 from jaxcg.jax_support.closure_conversion import Traced, trace, with_rules_in_key
 from jaxcg.numerics.layout import Layout
@@ -26,6 +27,10 @@ class Prepared(NamedTuple):
     value: jax.ShapeDtypeStruct
     aux: Any
     traced: Traced
+
+    @property
+    def operations(self) -> float:
+        return cost.operations(self.traced.program.equations)
 
 
 def prepare(

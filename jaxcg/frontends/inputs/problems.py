@@ -17,7 +17,6 @@ from jaxcg.frontends.inputs import objectives
 from jaxcg.frontends.inputs.bounds import as_geometry
 from jaxcg.frontends.inputs.functions import explained
 from jaxcg.frontends.inputs.parameters import matching
-from jaxcg.jax_support import cost
 from jaxcg.jax_support.closure_conversion import Traced, has_tracers, is_staging, trace
 from jaxcg.jax_support.sharding import is_split, possible_shards
 from jaxcg.numerics import vectors
@@ -71,7 +70,7 @@ def as_problem(
     # A path that bends at bounds, or is rounded to 16 bits, is not a line.
     may_split = options.bounds is None and not layout.is_narrow
     prepared = objectives.prepare(fun, x, args, options.jac, options.has_aux, may_split)
-    operations, is_auto = cost.operations(prepared.traced.program.equations), method is None
+    operations, is_auto = prepared.operations, method is None
     if method is None:
         memory = auto.memory_for(layout, may_be_full, operations)
         method = auto.with_memory(memory if earlier is None else saved.memory_of(earlier))
@@ -84,7 +83,10 @@ def as_problem(
         given = as_preconditioner(options.preconditioner, x, layout)
     watched = options.has_callback or options.history or options.stop is not None
     may_interpolate = isinstance(prepared.objective, Plain) and not watched
-    solver = configure(method, geometry, limits, given, may_interpolate, not is_split(x))
+    most_pairs = auto.most_pairs(layout, operations) if is_auto else None
+    solver = configure(
+        method, geometry, limits, given, may_interpolate, not is_split(x), most_pairs
+    )
     return Problem(
         solver=solver,
         objective=prepared.objective,
