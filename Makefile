@@ -19,14 +19,14 @@ test-slow: $(VENV)/installed-test
 # The sharded tests, and the solver's quick ones again beside three idle devices.
 test-devices: $(VENV)/installed-test
 	JAX_NUM_CPU_DEVICES=4 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" \
-		tests/termination tests/checkpoint tests/drivers/test_multistart.py \
+		tests/stopping tests/saving tests/api/test_multistart.py \
 		tests/jax_support/test_sharding.py tests/jax_support/test_idle_devices.py \
-		tests/frontends/test_sharded_derivatives.py
+		tests/api/test_sharded_derivatives.py
 
 # The other targets ask XLA for a quicker code generator than users have.
 test-verdicts: $(VENV)/installed-test
 	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist worksteal \
-		tests/termination/test_verdicts.py tests/frontends/test_minimize.py
+		tests/stopping/test_verdicts.py tests/api/test_minimize.py
 
 # Every test on the newest JAX and optax, which need a newer Python than the oldest that we support.
 test-newest:
@@ -34,7 +34,7 @@ test-newest:
 
 test-newest-short:
 	PYTEST_ADDOPTS="tests/jax_support/test_grouping.py tests/jax_support/test_identity.py \
-		tests/frontends/test_minimize.py tests/frontends/test_optax.py" \
+		tests/api/test_minimize.py tests/interop/test_optax.py" \
 		$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 
 lint: $(VENV)/installed-dev

@@ -1,20 +1,20 @@
 """Nonlinear conjugate gradient minimisation for JAX."""
 
 from jaxcg import plot
-from jaxcg.checkpoint import pickles as _pickles
-from jaxcg.directions.products import Products
-from jaxcg.frontends.composite import Composite
-from jaxcg.frontends.covariance import covariance, standard_errors
-from jaxcg.frontends.minimize import minimize
-from jaxcg.frontends.multi_result import Minimum, MultiResult  # noqa: F401
-from jaxcg.frontends.multistart import multistart
-from jaxcg.frontends.optax_direction import ScaleByCGState, scale_by_cg  # noqa: F401
-from jaxcg.frontends.optax_optimiser import NonlinearCGState, nonlinear_cg  # noqa: F401
-from jaxcg.frontends.scipy_method import scipy_method
-from jaxcg.solver.history import History
-from jaxcg.solver.method import METHODS, Method
-from jaxcg.solver.result import Result
-from jaxcg.termination.status import Status
+from jaxcg.api.covariance import covariance, standard_errors
+from jaxcg.api.minimize import minimize
+from jaxcg.api.multi_result import Minimum, MultiResult  # noqa: F401
+from jaxcg.api.multistart import multistart
+from jaxcg.interop.optax_direction import ScaleByCGState, scale_by_cg  # noqa: F401
+from jaxcg.interop.optax_optimiser import NonlinearCGState, nonlinear_cg  # noqa: F401
+from jaxcg.interop.scipy_method import scipy_method
+from jaxcg.methods.directions.products import Products
+from jaxcg.problem.objectives.composite import Composite
+from jaxcg.solve.core.history import History
+from jaxcg.solve.core.method import METHODS, Method
+from jaxcg.solve.core.result import Result
+from jaxcg.solve.saving import pickles as _pickles
+from jaxcg.stopping.status import Status
 
 __all__ = [
     "METHODS",

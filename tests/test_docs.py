@@ -33,7 +33,7 @@ def test_page(name):
 
 def docstring(name):
     if name == "METHODS":  # Python keeps no docstring for a constant.
-        return inspect.getsource(jaxcg.solver.method).partition("\nMETHODS:")[2].split('"""')[1]
+        return inspect.getsource(jaxcg.solve.core.method).partition("\nMETHODS:")[2].split('"""')[1]
     return operator.attrgetter(name)(jaxcg).__doc__
 
 

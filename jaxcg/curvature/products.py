@@ -11,7 +11,6 @@ from jax.extend.core import jaxpr_as_fun, subjaxprs
 
 from jaxcg.curvature import dense
 from jaxcg.curvature.dense import Matrix
-from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.jax_support.batching import loop, when
 from jaxcg.jax_support.precision import exact
 from jaxcg.jax_support.workarounds import once
@@ -19,7 +18,8 @@ from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.scalars import choose, clip, count, divide, where
 from jaxcg.numerics.vectors import Vector
-from jaxcg.objectives.linear_composite import Objective
+from jaxcg.problem.geometry.euclidean import Euclidean, Point
+from jaxcg.problem.objectives.linear_composite import Objective
 
 Gradient = Callable[[Vector], Vector]
 

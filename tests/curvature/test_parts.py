@@ -7,11 +7,11 @@ import pytest
 import scipy.optimize
 
 from jaxcg.curvature import factor, linear_cg, products
-from jaxcg.geometry.box import Box
-from jaxcg.geometry.euclidean import Euclidean, Point
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
-from jaxcg.objectives.plain import Plain
+from jaxcg.problem.geometry.box import Box
+from jaxcg.problem.geometry.euclidean import Euclidean, Point
+from jaxcg.problem.objectives.plain import Plain
 from tests.problems import rosenbrock
 
 X, V = np.array([0.5, -1, 2, 0]), np.array([1, 2, -1, -3.0])

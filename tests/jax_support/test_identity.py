@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg.frontends.inputs.objectives import prepare
+from jaxcg.inputs.objectives import prepare
 from jaxcg.jax_support.cache import compiled
 
 X = np.array([0.5, -1.0])

@@ -1,0 +1,1 @@
+"""The public calls: their signatures, their docstrings, and the choice of a driver."""

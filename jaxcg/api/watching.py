@@ -1,0 +1,107 @@
+"""Calls back to Python from inside a traced solve."""
+
+import dataclasses
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.experimental import io_callback
+
+from jaxcg.display.progress import Bar
+from jaxcg.inputs.frozen import Partition
+from jaxcg.inputs.whole import restored
+from jaxcg.jax_support.batching import over_lanes, repeat
+from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.jax_support.retention import Fleeting
+from jaxcg.solve.core.result import Result
+from jaxcg.solve.drivers import host_loop, while_loop
+
+
+class Observer(Fleeting):
+    """Hands the user's callback each iterate, as the user's whole object."""
+
+    def __init__(self, callback: host_loop.Callback, parts: Partition) -> None:
+        self._callback, self._parts = callback, parts
+
+    def __call__(self, result: Result, moved: Array) -> Array:
+        # What is held but traced has no value until the solve runs, so it travels too.
+        traced = {at: leaf for at, leaf in enumerate(self._parts.held) if has_tracers(leaf)}
+        known = [None if at in traced else leaf for at, leaf in enumerate(self._parts.held)]
+        parts = dataclasses.replace(self._parts, leaves=known, free=None)
+        structure: Any
+        leaves, structure = jax.tree.flatten((result, moved, lax.stop_gradient(traced)))
+        impls = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
+        callback = self._callback
+
+        def on_host(*arrays: Any) -> np.bool_:
+            pairs = zip(arrays, impls, strict=True)
+            result, moved, traced = structure.unflatten(
+                a if impl is None else jax.random.wrap_key_data(a, impl=impl) for a, impl in pairs
+            )
+            if not moved:
+                return np.False_
+            held = [traced.get(at, leaf) for at, leaf in enumerate(known)]
+            whole = restored(dataclasses.replace(parts, leaves=held), result)
+            return np.bool_(host_loop.asks_to_stop(callback, whole))
+
+        arrays = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
+        return moved & _asking(on_host, ())(*arrays)
+
+
+def _is_key(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _asking(on_host: Callable[..., Any], lanes: tuple[int, ...]) -> Callable[..., Array]:
+    """A host callback that takes all the lanes of a `vmap` at once.
+
+    JAX's own rule makes a round trip for each lane, and refuses lanes that are sharded.
+    """
+
+    @custom_vmap
+    def ask(*arrays: Array) -> Array:
+        return io_callback(on_host, jax.ShapeDtypeStruct(lanes, bool), *arrays)
+
+    @ask.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        def each(*arrays: Any) -> np.ndarray:
+            pairs = list(zip(map(np.asarray, arrays), batched, strict=True))
+            rows = ([a[lane] if flag else a for a, flag in pairs] for lane in range(size))
+            return np.array([on_host(*row) for row in rows], bool)
+
+        answers = _asking(each, (size, *lanes))(*arrays)
+        # The answers must be sharded as the lanes are.
+        like = arrays[batched.index(True)]
+        blank = jnp.any(jnp.zeros_like(like, bool), axis=range(1, like.ndim))
+        return answers | jnp.expand_dims(blank, range(1, answers.ndim)), True
+
+    return ask
+
+
+class Reporter(Fleeting):
+    """Runs a traced solve in pieces, and between them sends two scalars to a progress bar."""
+
+    def __init__(self, bar: Bar) -> None:
+        self._bar, self._pieces, self._lock = bar, host_loop.pieces(), threading.Lock()
+
+    def __call__(self, problem: while_loop.Problem, x0: Any, resume: Result | None) -> Result:
+        def piece(carry: tuple[while_loop.Run, Array]) -> tuple[while_loop.Run, Array]:
+            run = while_loop.advance(problem, *carry)
+            news = over_lanes(jnp.max, run.state.nit), over_lanes(jnp.nanmin, run.state.at.value)
+            return run, io_callback(self._shown, jax.ShapeDtypeStruct((), jnp.int32), *news)
+
+        start = while_loop.begin(problem, x0, resume), jnp.asarray(next(host_loop.pieces()))
+        run, _ = repeat(problem, start, lambda carry: carry[0].state.unfinished, piece)
+        jax.debug.callback(self._bar.close, over_lanes(jnp.max, run.state.nit))
+        return while_loop.finish(problem, run)
+
+    def _shown(self, nit: Array, value: Array) -> np.int32:
+        """Show the news, and say how many steps to take before the next."""
+        self._bar.show(nit, value)
+        with self._lock:
+            return next(self._pieces)

@@ -1,1 +1,0 @@
-"""The ways in, all on the same core."""

@@ -1,0 +1,1 @@
+"""jaxcg behind the interfaces of optax and SciPy."""

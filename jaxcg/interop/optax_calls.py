@@ -1,0 +1,101 @@
+"""What optax hands to `init` and `update`."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxcg.inputs.assembler import as_preconditioner
+from jaxcg.jax_support.sharding import possible_shards
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.space import Space
+from jaxcg.problem.geometry.euclidean import Euclidean
+from jaxcg.solve.core import auto
+from jaxcg.solve.core.config import Solver, configure
+from jaxcg.solve.core.method import Method
+from jaxcg.solve.saving import saved
+from jaxcg.stopping.criteria import Limits
+
+Preconditioner = Callable[[Any, Any], Any] | None
+
+
+def checked_params(params: Any, who: str) -> Any:
+    if params is None:
+        raise ValueError(f"{who} needs the parameters: call update(grads, state, params, ...).")
+    for path, leaf in jax.tree.leaves_with_path(params):
+        is_number = isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
+        if not (is_number and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)):
+            raise TypeError(
+                f"{who} takes floating-point parameters, but params{jax.tree_util.keystr(path)} is "
+                f"{leaf!r:.60}. Split the model first: eqx.partition(model, eqx.is_inexact_array) "
+                "or nnx.split(model, nnx.Param, ...)."
+            )
+    if not jax.tree.leaves(params):
+        raise ValueError(f"{who} was given no parameters.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+
+
+def _is_masked(node: object) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def masked_like(grad: Any, params: Any) -> Any:
+    """`optax.partition` hides the other parts of the parameters, but not those of `grad`."""
+    if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+        return grad
+    return jax.tree.map(lambda p, g: p if _is_masked(p) else g, params, grad, is_leaf=_is_masked)
+
+
+@contextlib.contextmanager
+def explained_if_masked(params: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+            raise
+        raise TypeError(
+            "Inside optax.partition or optax.masked, nonlinear_cg is handed only its own part of "
+            "the parameters, and value_fn failed on that. To hold the others still, use "
+            "optax.chain(optax.freeze(mask), jaxcg.nonlinear_cg()). Otherwise pass a value_fn "
+            "that fills in the other parts itself."
+        ) from error
+
+
+def solver_for(
+    method: Method | None,
+    params: Any,
+    preconditioner: Preconditioner,
+    earlier: dict[str, Any] | None = None,
+    value_dtype: Any = None,
+) -> Solver:
+    """The solver. What it saves must not depend on the objective or the devices, unknown to `init`.
+
+    So a state has a block for each leaf, whichever of them the solver joins.
+    """
+    layout = Layout.of(params, pack=possible_shards(params) == 1)
+    if earlier is not None:
+        saved.check_version(earlier)
+        # A saved state keeps the meaning that "auto" had when it was made.
+        method = method or auto.with_memory(saved.memory_of(earlier))
+    method = method or auto.with_memory(auto.memory_for(layout, preconditioner is None))
+    geometry = Euclidean(Space(layout, value_dtype or layout.scalar_dtype()))
+    limits = Limits() if method.tol is None else Limits(method.tol, to_rounding=None)
+    given = as_preconditioner(preconditioner, params, layout)
+    # Every update would allocate the room for a dense factor, though only the last might use it.
+    return configure(method, geometry, limits, given, may_gather=False)
+
+
+def keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
+    """The extra arguments that `value_fn` takes. The rest belong to other links of a chain."""
+    try:
+        _, *parameters = inspect.signature(value_fn).parameters.values()
+    except ValueError:
+        return {}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return extra_args
+    return {p.name: extra_args[p.name] for p in parameters if p.name in extra_args}

@@ -1,0 +1,207 @@
+"""`nonlinear_cg`: one iteration of the solver for each optax update."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg.inputs import objectives
+from jaxcg.inputs.functions import as_value
+from jaxcg.inputs.parameters import matching
+from jaxcg.interop.optax_calls import (
+    Preconditioner,
+    checked_params,
+    explained_if_masked,
+    keywords_for,
+    masked_like,
+    solver_for,
+)
+from jaxcg.interop.optax_changes import Checksums, holding, zero_where
+from jaxcg.jax_support.cache import compiled
+from jaxcg.jax_support.fingerprint import fingerprint, of_program
+from jaxcg.jax_support.underivable import without_derivative
+from jaxcg.numerics import vectors
+from jaxcg.numerics.layout import conjugated
+from jaxcg.numerics.scalars import count
+from jaxcg.problem.geometry.euclidean import Point
+from jaxcg.problem.objectives.linear_composite import Objective
+from jaxcg.solve.core.config import Solver
+from jaxcg.solve.core.method import Method, named
+from jaxcg.solve.drivers import single_iteration
+from jaxcg.solve.saving import regrouping, saved
+from jaxcg.stopping.status import Status
+
+
+class NonlinearCGState(NamedTuple):
+    """The state of `nonlinear_cg`. Checkpoints hold this layout; see `docs/saved-state.md`.
+
+    Attributes:
+        count: Updates so far.
+        status: A `Status`. Once it is not `RUNNING`, updates are zero until the objective changes.
+        value: The value after the last update, or infinity before the first.
+        grad: The gradient there, as `jax.grad` gives it.
+        learning_rate: The last step length.
+        num_linesearch_steps: The evaluations that the last update took.
+        solver: The rest, as a flat dictionary of arrays.
+    """
+
+    count: Array  # type: ignore[assignment]
+    status: Array
+    value: Array
+    grad: Any
+    learning_rate: Array
+    num_linesearch_steps: Array
+    solver: dict[str, Array]
+
+
+def nonlinear_cg(
+    method: str | Method = "auto", *, preconditioner: Preconditioner = None
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear conjugate gradients with a line search, to use as one would `optax.lbfgs`.
+
+    An update is one iteration of `minimize`. It must be the last link of a chain. It has no
+    derivative, and gives NaN for one: differentiate `minimize` instead.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg, optax
+        >>> f = lambda x: jnp.sum((x - 3) ** 2)
+        >>> solver, x = jaxcg.nonlinear_cg("hhsfr"), jnp.zeros(2)
+        >>> state = solver.init(x)
+        >>> for _ in range(3):
+        ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
+        ...     updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        ...     x = optax.apply_updates(x, updates)
+        >>> x.round().tolist()
+        [3.0, 3.0]
+
+    Args:
+        method: A name from `METHODS`, or a `Method`. `"auto"` goes by the size alone.
+        preconditioner: As for `minimize`.
+    """
+    chosen = named(method)
+
+    def init(params: Any) -> NonlinearCGState:
+        params = checked_params(params, "nonlinear_cg")
+        solver = solver_for(chosen, params, preconditioner)
+        return compiled(_init, solver)(solver, params)
+
+    def update(
+        updates: Any,
+        state: NonlinearCGState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Any, NonlinearCGState]:
+        params = checked_params(params, "nonlinear_cg")
+        if value is None or grad is None or value_fn is None:
+            given = {"value": value, "grad": grad, "value_fn": value_fn}
+            missing = ", ".join(name for name in given if given[name] is None)
+            raise TypeError(
+                f"nonlinear_cg's line search needs {missing}. Call update(grad, state, params, "
+                "value=value, grad=grad, value_fn=loss), where loss(params) returns the value."
+            )
+        keywords = keywords_for(value_fn, extra_args)
+
+        def loss(params: Any) -> Any:
+            output = value_fn(params, **keywords)
+            if isinstance(output, tuple):
+                raise TypeError(
+                    "value_fn must return the value alone: pass the loss, not its value_and_grad, "
+                    "and drop any auxiliary output."
+                )
+            return output
+
+        with explained_if_masked(params):
+            prepared = objectives.prepare(loss, params, (), None, False, may_split=False)
+        solver = solver_for(chosen, params, preconditioner, state.solver, prepared.value.dtype)
+        gradient, steer = matching(masked_like(grad, params), params, "grad"), None
+        if not _are_the_same(updates, grad):
+            steer = matching(updates, params, "updates")
+        inputs = solver, prepared.objective, state, params, as_value(value), gradient, steer
+        data = lax.stop_gradient(inputs)
+        return without_derivative(compiled(_update, data[:2])(*data), inputs)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _are_the_same(one: Any, other: Any) -> bool:
+    return list(map(id, jax.tree.leaves(one))) == list(map(id, jax.tree.leaves(other)))
+
+
+def _init(solver: Solver, params: Any) -> NonlinearCGState:
+    kept = single_iteration.nothing_kept(solver, solver.space.layout.blocks(params))
+    # `optax.value_and_grad_from_state` needs the dtype of a value that `init` never sees.
+    value_dtype = max(
+        (jnp.finfo(dtype) for dtype in solver.space.layout.dtypes), key=lambda i: i.bits
+    )
+    return NonlinearCGState(
+        count=count(0),
+        status=count(Status.RUNNING),
+        value=jnp.asarray(jnp.inf, value_dtype.dtype),
+        grad=jax.tree.map(jnp.zeros_like, params),
+        learning_rate=solver.space.scalar(0),
+        num_linesearch_steps=count(0),
+        solver=_saved(solver, kept, jnp.uint32(0)),
+    )
+
+
+def _saved(solver: Solver, kept: single_iteration.Kept, checksum: Array) -> dict[str, Array]:
+    return regrouping.parted(saved.flattened(kept), solver.space.layout) | {"fingerprint": checksum}
+
+
+def _update(
+    solver: Solver,
+    objective: Objective,
+    state: NonlinearCGState,
+    params: Any,
+    value: Array,
+    grad: Any,
+    updates: Any,
+) -> tuple[Any, NonlinearCGState]:
+    """`updates` is `None` if no earlier link has altered the gradient."""
+    layout = solver.space.layout
+    x = layout.blocks(params)
+    kept = saved.filled(
+        single_iteration.nothing_kept(solver, x), regrouping.joined(state.solver, layout)
+    )
+    # optax's caller has already conjugated a complex gradient.
+    steer = gradient = layout.gradient_blocks(conjugated(grad))
+    setting: Any = of_program(objective.value.program)  # type: ignore[union-attr]
+    posed, whole_gradient, frozen = objective, None, None
+    if updates is not None:
+        steer = layout.gradient_blocks(conjugated(updates))
+        frozen = [(s == 0) & (g != 0) for s, g in zip(steer, gradient, strict=True)]
+        setting += sum(jnp.sum(block, dtype=jnp.uint32) for block in frozen)
+        posed, whole_gradient = holding(layout, objective, x, frozen), gradient
+        gradient = zero_where(frozen, gradient)
+    data = Checksums(objective, state.status)
+    stale = value.astype(state.value.dtype) == state.value
+    given = single_iteration.Given(
+        at=Point(x, solver.space.scalar(value), gradient, whole_gradient, stale=stale),
+        steer=steer,
+        expected_value=solver.space.scalar(state.value),
+        disturbed=data.before + setting + fingerprint(x, True) != state.solver["fingerprint"],
+    )
+    end, kept = single_iteration.iterate(solver, posed, kept, state.status, given)
+    move = vectors.rounded_like(vectors.between(x, end.at.x), x)
+    move = move if frozen is None else zero_where(frozen, move)
+    checksum = data.after(end.status) + setting + fingerprint(vectors.add(x, move), True)
+    new = NonlinearCGState(
+        count=optax.safe_increment(state.count),
+        status=end.status,
+        value=end.at.value,
+        grad=layout.gradient_tree(end.at.gradient if frozen is None else end.at.aux),
+        learning_rate=kept.length / solver.preconditioner.natural_step(kept.direction.unit),
+        num_linesearch_steps=end.nfev,
+        solver=_saved(solver, kept, checksum),
+    )
+    # Flax may hand over a state whose trees differ in their node types from the parameters.
+    leaves = zip(jax.tree.leaves(new), jax.tree.leaves(state), strict=True)
+    alike = [leaf.astype(old.dtype) for leaf, old in leaves]
+    return layout.tree(move), jax.tree.unflatten(jax.tree.structure(state), alike)

@@ -1,0 +1,131 @@
+"""`scipy_method`: jaxcg behind `scipy.optimize.minimize`."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcg.display.extras import require
+from jaxcg.inputs.assembler import as_ftol, as_limits
+from jaxcg.interop import scipy_solve
+from jaxcg.interop.scipy_calls import Calls, as_box, as_callback, as_map
+from jaxcg.numerics.layout import Layout
+from jaxcg.solve.core import auto
+from jaxcg.solve.core.method import Method, named, tolerance
+from jaxcg.stopping.status import Status
+
+# The codes of SciPy's CG. It has 2 for every other failure.
+_CODES = {
+    Status.CONVERGED: 0,
+    Status.MAX_ITERATIONS: 1,
+    Status.MAX_EVALUATIONS: 1,
+    Status.NON_FINITE: 3,
+    Status.STOPPED: 99,
+}
+_MAXITER = 15_000  # That of SciPy's L-BFGS-B.
+# SciPy passes the first two to every method. The others tune L-BFGS-B's search and printing.
+_UNUSED = ("hess", "hessp", "maxls", "iprint")
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    method: str | Method = "auto",
+    tol: float | None = None,
+    gtol: float | None = None,
+    norm: float | None = None,
+    maxiter: int | None = None,
+    c1: float | None = None,
+    c2: float | None = None,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
+    return_all: bool = False,
+    disp: bool = False,
+    ftol: float | None = None,
+    maxfun: int | None = None,
+    maxcor: int | None = None,
+    workers: Any = None,
+    **unknown: Any,
+) -> Any:
+    """A `method=` for `scipy.optimize.minimize`. It works in the precision of `x0`.
+
+    With `jac`, both functions are called from Python on NumPy arrays. Without it, an objective
+    that returns a JAX array is differentiated and compiled, and any other gets central differences.
+    The options are those of SciPy's CG and L-BFGS-B, and `method`, as for `jaxcg.minimize`.
+
+    Examples:
+        >>> import jaxcg, scipy.optimize as so
+        >>> result = so.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method=jaxcg.scipy_method)
+        >>> result.success, result.x.round(8).tolist()
+        (True, [1.0, 1.0])
+
+    Returns:
+        A `scipy.optimize.OptimizeResult`, with the status codes of SciPy's CG.
+    """
+    optimize = require("scipy.optimize", "scipy")
+    if constraints:
+        raise ValueError("jaxcg takes bounds, but no other constraints. Try method='SLSQP'.")
+    if unused := [n for n, option in unknown.items() if option is not None and n not in _UNUSED]:
+        warnings.warn(f"Unknown solver options: {', '.join(unused)}", optimize.OptimizeWarning, 3)
+    x0 = np.ravel(x0)
+    x0 = x0 if x0.dtype == np.float32 else x0.astype(np.float64, casting="same_kind")
+    box = as_box(bounds, x0.size)
+    x0 = np.clip(x0, *box).astype(x0.dtype)
+    chosen = _with_settings(method, x0, {"c1": c1, "c2": c2, "norm": norm, "memory": maxcor})
+    tol = tolerance(named(chosen), tol if gtol is None else gtol)
+    maxiter, maxfun = _whole(_MAXITER if maxiter is None else maxiter), _whole(maxfun)
+    as_limits(tol, maxiter, maxfun)
+    call_back = None if callback is None else as_callback(callback, optimize.OptimizeResult)
+    iterates = [x0]
+
+    def watch(x: np.ndarray, value: float) -> None:
+        iterates.extend([x.copy()] * bool(return_all))
+        if call_back is not None:
+            call_back(x, value)
+
+    task = scipy_solve.Task(
+        *(fun, args, x0, box, chosen, tol, as_ftol(ftol), maxiter, maxfun),
+        watch=watch if call_back is not None or return_all else None,
+    )
+    calls = Calls(fun, jac, args, x0)
+    found = scipy_solve.by_autodiff(task, calls) if jac is None and calls.is_jax else None
+    if found is None and jac is None:
+        with as_map(workers) as calls.mapper:
+            found = scipy_solve.by_differences(task, calls, eps, finite_diff_rel_step)
+    result, message, pairs = found or scipy_solve.by_own_gradient(task, calls)
+    if disp and disp > 0:
+        print(result)
+    return optimize.OptimizeResult(
+        x=np.array(result.x),
+        fun=float(result.fun),
+        jac=np.array(result.jac),
+        nit=int(result.nit),
+        nfev=int(result.nfev),
+        njev=int(result.njev),
+        status=_CODES.get(Status(int(result.status)), 2),
+        success=bool(result.success),
+        message=message,
+        hess_inv=optimize.LbfgsInvHessProduct(*pairs),
+        **({"allvecs": iterates} if return_all else {}),
+    )
+
+
+def _whole(budget: Any) -> Any:
+    """SciPy only compares a budget with a count, so it need not be whole."""
+    return np.ceil(budget) if isinstance(budget, float) else budget
+
+
+def _with_settings(method: str | Method, x0: np.ndarray, settings: dict[str, Any]) -> str | Method:
+    given = {name: value for name, value in settings.items() if value is not None}
+    if not given:
+        return method
+    usual = auto.with_memory(given.get("memory") or auto.memory_for(Layout.of(x0, False), True))
+    return dataclasses.replace(named(method) or usual, **given)

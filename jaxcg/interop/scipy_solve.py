@@ -1,0 +1,241 @@
+"""The three ways in which `scipy_method` solves: by autodiff, by differences, or by `jac`."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg.api.minimize import minimize
+from jaxcg.inputs import objectives
+from jaxcg.inputs.assembler import as_limits
+from jaxcg.inputs.bounds import as_geometry
+from jaxcg.interop import host
+from jaxcg.interop.differences import Differences
+from jaxcg.interop.scipy_calls import Calls
+from jaxcg.jax_support.cache import compiled
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.space import Space
+from jaxcg.solve.core import auto
+from jaxcg.solve.core.config import configure
+from jaxcg.solve.core.method import Method, named, tolerance
+from jaxcg.solve.core.result import Result
+from jaxcg.stopping.status import Status
+
+# The defaults of SciPy's L-BFGS-B: `gtol`, `ftol` and `maxcor`.
+_GTOL, _FTOL, _PAIRS = 1e-5, 2.220446049250313e-09, 10
+_SMALL_GRADIENT = f"Converged: the gradient is within {_GTOL}."
+_NOTHING_LOWER = "Converged: the value has stopped falling."
+# Where jaxcg's own words would offer `resume=`, which SciPy does not have.
+_MESSAGES = {
+    Status.MAX_ITERATIONS: "Reached maxiter before converging. Raise it, or start again from x.",
+    Status.MAX_EVALUATIONS: "Reached maxfun before converging. Raise it, or start again from x.",
+    Status.STOPPED: "`callback` raised `StopIteration`.",
+}
+
+Pairs = tuple[np.ndarray, np.ndarray]
+"""Steps, and the changes of the gradient over them, as the rows of two matrices."""
+
+
+class Task(NamedTuple):
+    """The user's call, checked. `watch(x, value)` may raise `StopIteration`."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    x0: np.ndarray
+    box: tuple[np.ndarray, np.ndarray]
+    method: str | Method
+    tol: float | None
+    ftol: float | None
+    maxiter: int
+    maxfun: int | None
+    watch: Callable[[np.ndarray, float], None] | None
+
+    @property
+    def bounds(self) -> Any:
+        return tuple(map(np.array, self.box)) if np.isfinite(self.box).any() else None
+
+
+class Found(NamedTuple):
+    result: Result
+    message: str
+    pairs: Pairs
+
+
+class _Watcher:
+    """Runs the user's callback under the user's setting of JAX, and notes why it stopped."""
+
+    def __init__(self, task: Task, spent: Callable[[], int]) -> None:
+        self._task, self._spent, self._x64 = task, spent, jax.enable_x64.value
+        self.status: Status | None = None
+
+    def __call__(self, result: Result) -> bool:
+        task = self._task
+        try:
+            if task.watch is not None:
+                with jax.enable_x64(self._x64):
+                    task.watch(np.array(result.x, task.x0.dtype), float(result.fun))
+        except StopIteration:
+            self.status = Status.STOPPED
+        else:
+            if task.maxfun is not None and self._spent() >= task.maxfun:
+                self.status = Status.MAX_EVALUATIONS
+        return self.status is not None
+
+    def judged(self, result: Result) -> Result:
+        result = jax.device_get(result)
+        if self.status is None or (self.status != Status.STOPPED and result.success):
+            return result
+        return _with_status(result, self.status)
+
+
+def by_autodiff(task: Task, calls: Calls) -> Found | None:
+    """`None` if JAX cannot differentiate the objective, or gets no finite gradient at the start."""
+    watcher = _Watcher(task, lambda: 0)
+    with jax.enable_x64(calls.x64):
+        x0 = jax.numpy.asarray(task.x0)
+        try:
+            objective = objectives.prepare(task.fun, x0, task.args, None, False, False).objective
+            differentiated = compiled(_gradient, objective)
+            if not np.isfinite(differentiated(objective, x0)).all():
+                return None
+        except Exception:
+            # Plain Python fails on a tracer in any number of ways, and the plain call has worked.
+            return None
+        limits = {
+            "tol": task.tol,
+            "ftol": task.ftol,
+            "maxiter": task.maxiter,
+            "maxfev": task.maxfun,
+        }
+        result = minimize(
+            *(task.fun, x0, task.args),
+            method=task.method,
+            bounds=task.bounds,
+            callback=None if task.watch is None else watcher,
+            **limits,  # type: ignore[arg-type]
+        )
+        result = watcher.judged(result)
+        pairs = _probed(lambda x: np.asarray(differentiated(objective, x)), result)
+    # The box may have been rounded to float32.
+    x = np.clip(result.x, *task.box).astype(task.x0.dtype)
+    return _lenient(task, dataclasses.replace(result, x=x, jac=result.jac.astype(x.dtype)), pairs)
+
+
+def _gradient(objective: Any, x: Any) -> Any:
+    return objective.value_and_grad(x)[1]
+
+
+def by_own_gradient(task: Task, calls: Calls) -> Found:
+    result, pairs, fall = _on_host(task, calls, calls.gradient, checks_gradient=True)
+    result = _with(result, nfev=calls.nfev, njev=calls.njev)
+    if result.status == Status.LINE_SEARCH_FAILED:
+        # The user's own gradient may be wrong, so that its size proves nothing.
+        return Found(result, result.message, pairs)
+    return _lenient(task, result, pairs, fall)
+
+
+def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> Found:
+    eps = float(np.finfo(calls.dtype).eps)
+    differences = Differences(calls.values, task.x0, task.box, eps, step, relative_step)
+
+    # A gradient that is taken for zero would meet any `tol`.
+    has_tol = tolerance(named(task.method), task.tol) is not None
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        return (differences if has_tol else differences.resolved)(x, calls.value(x))
+
+    result, pairs, fall = _on_host(task, calls, gradient, checks_gradient=False)
+    stalled = result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+    if (
+        stalled
+        and task.tol is None
+        and differences.finds_nothing_lower(result.x, float(result.fun))
+    ):
+        fall = 0
+    found = _lenient(task, result, pairs, fall)
+    # As in SciPy, a variable with no room to move has no known slope.
+    jac = np.where(task.box[0] == task.box[1], np.nan, result.jac)
+    return found._replace(result=_with(found.result, jac=jac, nfev=calls.nfev))
+
+
+def _on_host(
+    task: Task, calls: Calls, gradient: host.Function, checks_gradient: bool
+) -> tuple[Result, Pairs, float]:
+    """The result, its last pairs, and how far the value fell in the last step that lowered it."""
+    x0, watcher = task.x0, _Watcher(task, lambda: calls.nfev)
+    pairs: collections.deque[Pairs] = collections.deque(maxlen=_PAIRS)
+    lowest: list[Any] = []
+    fall = np.inf
+
+    def noted_gradient(x: np.ndarray) -> np.ndarray:
+        nonlocal fall
+        value, slope = calls.value(x), gradient(x)
+        if np.isfinite(slope).all() and (not lowest or value < lowest[0]):
+            if lowest:
+                fall, s, y = lowest[0] - value, x - lowest[1], slope - lowest[2]
+                # The last steps of a solve are so short that their y is rounding.
+                if s @ y > np.finfo(calls.dtype).eps ** (2 / 3) * abs(value):
+                    pairs.append((s, y))
+            lowest[:] = value, x, slope
+        return slope
+
+    def value(x: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(calls.value(x), x0.dtype)
+
+    with jax.enable_x64(x0.dtype == np.float64):
+        layout = Layout.of(x0, False)
+        method = named(task.method) or auto.with_memory(auto.memory_for(layout, True))
+        geometry = as_geometry(task.bounds, x0, Space(layout, calls.dtype))
+        limits = as_limits(task.tol, task.maxiter, None)._replace(ftol=task.ftol)
+        solver = configure(method, geometry, limits)
+        callback = None if task.watch is None and task.maxfun is None else watcher
+        result = host.solve(solver, x0, value, noted_gradient, callback, checks_gradient)
+        return watcher.judged(result), _stacked(pairs, x0.size), fall
+
+
+def _lenient(task: Task, result: Result, pairs: Pairs, fall: float = np.inf) -> Found:
+    """Without a `tol`, a solve that ends short of rounding succeeds if L-BFGS-B's tests hold."""
+    status, value = Status(int(result.status)), float(result.fun)
+    if result.success and np.array_equal(*task.box):
+        return Found(result, "All independent variables were fixed by bounds.", pairs)
+    ended_short = status not in (Status.CONVERGED, Status.STOPPED, Status.UNBOUNDED)
+    if task.tol is None and ended_short and np.isfinite(value):
+        projected = np.clip(result.jac, result.x - task.box[1], result.x - task.box[0])
+        if np.max(np.abs(projected)) <= _GTOL:
+            return Found(_with_status(result, Status.CONVERGED), _SMALL_GRADIENT, pairs)
+        ftol = _FTOL if task.ftol is None else task.ftol
+        if status != Status.NON_FINITE and fall <= ftol * abs(value):
+            return Found(_with_status(result, Status.CONVERGED), _NOTHING_LOWER, pairs)
+    return Found(result, _MESSAGES.get(status) or result.message, pairs)
+
+
+def _with(result: Result, **fields: Any) -> Result:
+    return dataclasses.replace(result, **fields)
+
+
+def _with_status(result: Result, status: Status) -> Result:
+    return _with(result, status=np.int32(status), success=status == Status.CONVERGED)
+
+
+def _probed(gradient: host.Function, result: Result) -> Pairs:
+    """Pairs along conjugate directions at the answer. A compiled solve leaves none on the host."""
+    x, pairs = result.x, list[Pairs]()
+    length = np.finfo(x.dtype).eps ** (1 / 2) * np.where(x == 0, 1, np.abs(x))
+    for at in range(min(x.size, _PAIRS)):
+        s = np.where(np.arange(x.size) == at, length, 0)
+        for earlier, change in pairs:
+            s = s - (s @ change) / (earlier @ change) * earlier
+        s = (x + s).astype(x.dtype) - x
+        y = gradient(x + s) - result.jac
+        if s @ y > 0:
+            pairs.append((s, y))
+    return _stacked(pairs, x.size)
+
+
+def _stacked(pairs: Any, size: int) -> Pairs:
+    steps, changes = (np.reshape([pair[at] for pair in pairs], (-1, size)) for at in (0, 1))
+    return steps, changes

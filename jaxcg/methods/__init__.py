@@ -1,0 +1,1 @@
+"""The parts of a method: rules for beta, the line search and preconditioners."""

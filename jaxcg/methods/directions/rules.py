@@ -1,0 +1,153 @@
+"""Every formula for beta. `docs/methods.md` has the citations."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.methods.directions.products import Products
+from jaxcg.numerics.scalars import clip, where
+
+Rule = Callable[[Products], Array]
+
+
+def fr(p: Products) -> Array:
+    """Fletcher and Reeves (1964)."""
+    return p.gg / p.g0g0
+
+
+def prp(p: Products) -> Array:
+    """Polak and Ribière (1969), Polyak (1969)."""
+    return p.gy / p.g0g0
+
+
+def hs(p: Products) -> Array:
+    """Hestenes and Stiefel (1952)."""
+    return p.gy / p.dy
+
+
+def dy(p: Products) -> Array:
+    """Dai and Yuan (1999)."""
+    return p.gg / p.dy
+
+
+def cd(p: Products) -> Array:
+    """Fletcher's conjugate descent (1987)."""
+    return -p.gg / p.g0d
+
+
+def ls(p: Products) -> Array:
+    """Liu and Storey (1991)."""
+    return -p.gy / p.g0d
+
+
+def ts(p: Products) -> Array:
+    """Touati-Ahmed and Storey (1990)."""
+    return where((prp(p) >= 0) & (prp(p) <= fr(p)), prp(p), fr(p))
+
+
+def hus(p: Products) -> Array:
+    """Hu and Storey (1991)."""
+    return jnp.maximum(0, jnp.minimum(prp(p), fr(p)))
+
+
+def gn(p: Products) -> Array:
+    """Gilbert and Nocedal (1992)."""
+    return jnp.maximum(-fr(p), jnp.minimum(prp(p), fr(p)))
+
+
+def hdy(p: Products) -> Array:
+    """Dai and Yuan's hybrid (2001)."""
+    return jnp.maximum(-(1 - p.c2) / (1 + p.c2) * dy(p), jnp.minimum(hs(p), dy(p)))
+
+
+def hdyz(p: Products) -> Array:
+    """Dai and Yuan's hybrid, cut at zero (2001)."""
+    return jnp.maximum(0, jnp.minimum(hs(p), dy(p)))
+
+
+def lscdmax(p: Products) -> Array:
+    """The rule that Andrei (2009) calls LS-CD."""
+    return jnp.maximum(0, jnp.minimum(ls(p), cd(p)))
+
+
+def hz(p: Products) -> Array:
+    """Hager and Zhang (2005), with the floor of their later CG_DESCENT (2013), not the paper's."""
+    return jnp.maximum(hs(p) - 2 * (p.yy / p.dy) * (p.gd / p.dy), 0.4 * p.g0d / p.dd)
+
+
+def dk(p: Products) -> Array:
+    """Dai and Kou (2013), with their floor, which takes the new gradient."""
+    return jnp.maximum(hs(p) - (p.yy / p.dy) * (p.gd / p.dy), 0.5 * p.gd / p.dd)
+
+
+def ccomb(p: Products) -> Array:
+    """Andrei (2009): the mix of PRP and DY that comes nearest to conjugacy, y·d = 0."""
+    return _between(hs(p), prp(p), dy(p))
+
+
+def ccomb_printed(p: Products) -> Array:
+    """CCOMB as printed: its PRP term multiplies s, not d, and so depends on the scale of f."""
+    return _between(hs(p), p.step * prp(p), dy(p))
+
+
+def hhsfr(p: Products) -> Array:
+    """Djordjević: the mix of HS and FR that comes nearest to the Newton direction."""
+    return _between(hs(p) - p.step * (p.gd / p.dy), hs(p), fr(p))
+
+
+def hlscd(p: Products) -> Array:
+    """Rahpeymaii and Rostami's M4, with the sign of LS corrected."""
+    return jnp.maximum(0, _t(p) * hlscd_m2(p) + ls(p))
+
+
+def hlscd_m2(p: Products) -> Array:
+    """Rahpeymaii and Rostami, equation (15)."""
+    return -p.yy / p.g0d
+
+
+def hlscd_m3(p: Products) -> Array:
+    """Rahpeymaii and Rostami, equation (16)."""
+    return _t(p) * hlscd_m2(p) - ls(p)
+
+
+def _t(p: Products) -> Array:
+    """Rahpeymaii and Rostami, equation (17)."""
+    return 2 * p.gd / p.g0d
+
+
+def _between(target: Array, one: Array, other: Array) -> Array:
+    """The convex combination nearest to `target`: the papers' clamped theta, without its 0/0."""
+    return clip(target, jnp.minimum(one, other), jnp.maximum(one, other))
+
+
+def _positive_part(rule: Rule) -> Rule:
+    return lambda p: jnp.maximum(0, rule(p))
+
+
+RULES: dict[str, Rule] = {
+    "hhsfr": hhsfr,
+    "ccomb": ccomb,
+    "ccomb-printed": ccomb_printed,
+    "hlscd": hlscd,
+    "hlscd-m1": ls,
+    "hlscd-m2": hlscd_m2,
+    "hlscd-m3": hlscd_m3,
+    "hlscd-m4": _positive_part(hlscd_m3),
+    "fr": fr,
+    "prp": prp,
+    "prp+": _positive_part(prp),
+    "hs": hs,
+    "hs+": _positive_part(hs),
+    "dy": dy,
+    "cd": cd,
+    "ls": ls,
+    "ts": ts,
+    "hus": hus,
+    "gn": gn,
+    "hdy": hdy,
+    "hdyz": hdyz,
+    "lscdmax": lscdmax,
+    "hz": hz,
+    "dk": dk,
+}

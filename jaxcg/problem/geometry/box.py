@@ -1,0 +1,104 @@
+"""Bounds on the variables. A path is a line, bent back into the box."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.jax_support.pytrees import pytree
+from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import clip, first_match, where
+from jaxcg.numerics.vectors import Vector
+from jaxcg.problem.geometry.euclidean import Euclidean, Point
+
+# Tuned on entropies and square roots: the share of its distance to a bound that an interior path
+# leaves each variable, and how far a start is moved off a bound, over the size of x.
+_KEPT_SHARE, _RETREAT = 1 / 16, 1e-3
+
+
+@pytree
+class Box(Euclidean):
+    """Each side has one entry for each block of x, a scalar or of the block's shape."""
+
+    lower: Vector
+    upper: Vector
+
+    is_bounded: ClassVar[bool] = True
+
+    def project(self, x: Vector) -> Vector:
+        return list(map(clip, x, self.lower, self.upper))
+
+    def free(self, x: Vector, gradient: Vector) -> Vector:
+        return self._allows(x, [-block for block in gradient])
+
+    def slope(self, gradient: Vector, step: Vector) -> Array:
+        # A variable that stays on its bound may have an infinite slope.
+        counted = [(s != 0) | ~jnp.isinf(g) for g, s in zip(gradient, step, strict=True)]
+        return self.space.dot(vectors.masked(counted, gradient), step)
+
+    def stopped(self, x: Vector, step: Vector) -> Vector:
+        """The entries in which a step would cross a bound."""
+        sides = zip(step, *map(vectors.widened, (x, self.lower, self.upper)), strict=True)
+        return [(s < lower - at) | (s > upper - at) for s, at, lower, upper in sides]
+
+    def inward(self, x: Vector) -> Vector:
+        """1 for an entry on a lower bound, -1 for one on an upper, and otherwise 0."""
+        sides = zip(*map(vectors.widened, (x, self.lower, self.upper)), strict=True)
+        return [jnp.sign(upper - at) - jnp.sign(at - lower) for at, lower, upper in sides]
+
+    def room(self, x: Vector) -> Vector:
+        lower, at, upper = map(vectors.widened, (self.lower, x, self.upper))
+        return list(map(jnp.minimum, vectors.subtract(at, lower), vectors.subtract(upper, at)))
+
+    def interior(self, x: Vector, wanted: Array | bool) -> "Box":
+        def side(bound: Array, at: Array) -> Array:
+            nearer = bound + (at - where(jnp.isinf(bound), 0, bound)) * _KEPT_SHARE
+            return where(wanted, where((nearer == bound) & ~jnp.isinf(bound), at, nearer), bound)
+
+        return Box(self.space, list(map(side, self.lower, x)), list(map(side, self.upper, x)))
+
+    def retreat(self, at: Point, wanted: Array) -> tuple[Vector, Array]:
+        distance = _RETREAT * where(at.x_size > 0, at.x_size, 1)
+
+        def block(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            move = jnp.minimum(distance.astype(x.dtype), (upper - lower) / 2)
+            move = where(wanted & ~(jnp.isfinite(g) & jnp.isfinite(at.value)), move, 0)
+            return first_match((x <= lower, x + move), (x >= upper, x - move), otherwise=x)
+
+        x = list(map(block, at.x, at.gradient, self.lower, self.upper))
+        return x, vectors.any_set([(a < b) | (a > b) for a, b in zip(x, at.x, strict=True)])
+
+    def blocks(self, end: Vector, went: Vector, asked: Vector) -> Array:
+        stopped = [~free for free in self._allows(end, asked)]
+        pairs = zip(stopped, went, asked, strict=True)
+        return vectors.any_set([stop & (2 * jnp.abs(a) < jnp.abs(b)) for stop, a, b in pairs])
+
+    def is_open(self, gradient: Vector) -> Array:
+        sides = zip(gradient, self.lower, self.upper, strict=True)
+        return vectors.any_set(
+            [((g > 0) & jnp.isinf(low)) | ((g < 0) & jnp.isinf(high)) for g, low, high in sides]
+        )
+
+    def tangent(
+        self, x: Vector, gradient: Vector, direction: Vector, slope: Array, unit: Array
+    ) -> tuple[Vector, Array]:
+        direction = vectors.masked(self.free(x, gradient), direction)
+        direction = vectors.masked(self._allows(x, direction), direction)
+        return direction, self.space.dot(vectors.scale(1 / unit, gradient), direction)
+
+    def path(
+        self, start: Point, end: Point, direction: Vector, step: Array, start_slope: Array
+    ) -> tuple[Array, Array, Any]:
+        moving = self._allows(end.x, direction)
+        halted = vectors.subtract(direction, vectors.masked(moving, direction))
+        cut_off = vectors.subtract(vectors.scale(step, direction), vectors.between(start.x, end.x))
+        lost = self.space.dot(vectors.masked([b != 0 for b in halted], start.gradient), cut_off)
+        slope = self.space.dot(vectors.masked(moving, end.gradient), direction)
+        return slope, step * start_slope - lost, self.space.largest(halted) == 0
+
+    def _allows(self, x: Vector, direction: Vector) -> Vector:
+        """The entries in which `direction` does not lead straight out of the box."""
+        return [
+            ~(((at <= lower) & (way <= 0)) | ((at >= upper) & (way >= 0)))
+            for at, way, lower, upper in zip(x, direction, self.lower, self.upper, strict=True)
+        ]

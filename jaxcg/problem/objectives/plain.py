@@ -1,0 +1,84 @@
+"""An ordinary objective, which also defines what the step asks of any objective."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.jax_support.pytrees import pytree
+from jaxcg.numerics.space import Space
+from jaxcg.numerics.vectors import Vector
+from jaxcg.problem.geometry.euclidean import Point
+
+
+class Line(NamedTuple):
+    """The path from the iterate along the search direction, and what is cheap to learn on it.
+
+    Attributes:
+        point: The trial point for a step, of which `step` is the one proposed so far.
+        searching: Whether this trial belongs to a line search.
+        opening: Whether it is the first of that search.
+        image, image_rate: For a `Composite`, the linear map of the origin and of the direction.
+        value: The value alone at a step, if that costs less than a gradient.
+        loss: The value, the slope and a by-product at a step, if they are nearly free.
+    """
+
+    space: Space
+    origin: Point
+    direction: Vector
+    point: Callable[[Array], Vector]
+    step: Array
+    running: Array
+    searching: Array
+    opening: Array
+    nit: Array
+    image: Any
+    image_rate: Any
+    value: Callable[[Array], Array] | None = None
+    loss: Callable[[Array], tuple[Array, Array, Any]] | None = None
+
+
+@pytree
+class Plain:
+    """Functions of the user's pytree.
+
+    Attributes:
+        value: The value and the auxiliary output, or `None` if they come only with the gradient.
+        gradient: As `jax.value_and_grad` with `has_aux=True`, or `None` to differentiate `value`.
+    """
+
+    value: Callable[[Any], tuple[Array, Any]] | None
+    gradient: Callable[[Any], tuple[tuple[Array, Any], Any]] | None
+
+    def value_and_grad(self, x: Any) -> tuple[tuple[Array, Any], Any]:
+        if self.gradient is not None:
+            return self.gradient(x)
+        assert self.value is not None
+        return jax.value_and_grad(self.value, has_aux=True)(x)
+
+    def value_at(self, space: Space, x: Vector) -> Array:
+        return self._outputs(space.layout.tree(x))[0].astype(space.dtype)
+
+    def blanks(self, space: Space, x: Vector) -> tuple[Any, Any]:
+        """Zeros of the types of `Point.aux` and `Point.image`."""
+        return zeros_from(lambda x: self._outputs(space.layout.tree(x))[1], x), None
+
+    def along(self, line: Line) -> Line:
+        if self.value is None:
+            return line
+        return line._replace(value=lambda step: self.value_at(line.space, line.point(step)))
+
+    def evaluate(self, line: Line, step: Array, by_product: Any) -> Point:
+        x, layout = line.point(step), line.space.layout
+        (value, aux), gradient = self.value_and_grad(layout.tree(x))
+        return Point(x, value.astype(line.space.dtype), layout.gradient_blocks(gradient), aux)
+
+    def _outputs(self, x: Any) -> tuple[Array, Any]:
+        return self.value_and_grad(x)[0] if self.value is None else self.value(x)
+
+
+def zeros_from(function: Callable[[Vector], Any], x: Vector) -> Any:
+    """Zeros of the types that `function(x)` has, without computing it."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x))

@@ -1,0 +1,1 @@
+"""The step and its state, the loops that run it, and saving."""

@@ -1,0 +1,143 @@
+"""The direction update d ← -P g + β d.
+
+Gradients are divided by `unit`, a power of two near their size, so that no inner product
+overflows or underflows and scaling the objective by a power of two changes no bit of d.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.methods.directions.products import Products
+from jaxcg.methods.directions.restarts import guarded_beta
+from jaxcg.methods.preconditioners.identity import Secant
+from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import choose, clip, power_of_two, where
+from jaxcg.numerics.vectors import Vector
+from jaxcg.solve.core.config import Solver
+
+# Derived: after a larger change in the gradient's size, float32 products of old and new overflow.
+_MAX_RESCALING = 2.0**30
+
+
+class Direction(NamedTuple):
+    """The search direction, and what the next one needs to know of it.
+
+    Attributes:
+        vector: d, built from gradients divided by `unit`.
+        gg, dd: g·Pg and d·P⁻¹d in those units.
+        slope: The objective's slope along `vector`, at its start.
+        age: Directions since the last restart, this one included. 0 before the first.
+    """
+
+    vector: Vector
+    unit: Array
+    gg: Array
+    dd: Array
+    slope: Array
+    age: Array
+    beta: Array
+
+
+class LastStep(NamedTuple):
+    """The step s = `length` × `vector` that led to x.
+
+    Attributes:
+        due: Whether a new direction is due. Otherwise the old one stays.
+        reset: Whether to go back to steepest descent.
+        length: Zero if there is no step to build on.
+        slope: The slope at x, or `None` to take it from the vectors.
+        change: y, the change in the gradient over the step.
+        curvature_ratio: The curvature at x, over the mean curvature that y shows.
+        steer: What to build the direction from, if not the gradient.
+    """
+
+    due: Array
+    reset: Array
+    length: Array
+    vector: Vector
+    slope: Array | None
+    gradient: Vector
+    change: Vector
+    curvature_ratio: Array
+    steer: Vector | None = None
+
+
+class Scaled(NamedTuple):
+    """The old direction, and the new gradient's part in the update, divided by the new `unit`."""
+
+    old: Direction
+    unit: Array
+    free: Vector | None
+    g: Vector
+    y: Vector
+    gd: Array
+    dy: Array
+    secant: Secant
+
+
+def scaled(solver: Solver, old: Direction, last: LastStep, x: Vector, size: Array) -> Scaled:
+    """`size` is the largest entry of the projected gradient."""
+    space, gradient = solver.space, last.steer or last.gradient
+    fitting = power_of_two(clip(size, 4 / space.huge, space.huge / 8))
+    unit = solver.preconditioner.unit(old.unit, fitting, last.due & (last.reset | (old.gg == 0)))
+    free = solver.geometry.free(x, gradient)
+    g, y = (vectors.scale(1 / unit, v) for v in (vectors.masked(free, gradient), last.change))
+    if last.slope is None:
+        gd, dy = space.dot(g, last.vector), space.dot(y, last.vector)
+    else:
+        gd, dy = last.slope / unit, last.slope / unit - old.slope / unit
+    s, ratio = vectors.scale(last.length, last.vector), last.curvature_ratio
+    usable = last.due & ~last.reset & (last.length > 0)
+    secant = Secant(
+        s,
+        vectors.scale(ratio, y),
+        ratio * last.length * dy,
+        usable,
+        last.length * (last.length * old.dd),
+    )
+    return Scaled(old, unit, free, g, y, gd, dy, secant)
+
+
+def conjugate(
+    solver: Solver, now: Scaled, last: LastStep, x: Vector, precondition: Callable[[Vector], Vector]
+) -> Direction:
+    space, old, unit, gradient = solver.space, now.old, now.unit, last.steer or last.gradient
+    z = vectors.masked(now.free, precondition(now.g))
+    # Scaling the second factor too would cost a pass over memory.
+    gg = space.dot(z, gradient) / unit
+    if solver.restart == 1:
+        beta, restarted = space.scalar(0), jnp.asarray(True)
+        d, slope, dd = [-block for block in z], -gg, gg
+    else:
+        ratio = clip(old.unit / unit, 1 / _MAX_RESCALING, _MAX_RESCALING)
+        py = vectors.masked(now.free, precondition(vectors.masked(now.free, now.y)))
+        products = Products(
+            gg=gg,
+            gy=space.dot(z, last.change) / unit,
+            gd=now.gd * ratio,
+            g0g0=old.gg * ratio**2,
+            g0d=(now.gd - now.dy) * ratio,
+            dy=now.dy * ratio,
+            yy=space.dot(py, last.change) / unit,
+            dd=old.dd * ratio**2,
+            step=jnp.minimum(
+                last.length / solver.preconditioner.natural_step(old.unit), space.huge
+            ),
+            c2=space.scalar(solver.line_search.c2),
+        )
+        has_past = now.secant.usable & (ratio == old.unit / unit)
+        beta, restarted = guarded_beta(solver.rule, solver.restart, products, old.age, has_past)
+        weight = beta * ratio
+        d = vectors.subtract(vectors.scale(weight, last.vector), z)
+        bend = where(restarted, 0, weight * now.gd)
+        slope, dd = bend - gg, gg - 2 * bend + weight * (weight * old.dd)
+
+    d, slope = solver.geometry.tangent(x, gradient, d, slope, unit)
+    gg, dd, slope = (clip(v, -space.huge, space.huge) for v in (gg, dd, slope * unit))
+    if last.steer is not None:
+        slope = space.dot(last.gradient, d)
+    new = Direction(d, unit, gg, dd, slope, where(restarted, 1, old.age + 1), beta)
+    return choose(last.due, new, old)

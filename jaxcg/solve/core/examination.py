@@ -1,0 +1,61 @@
+"""The work for which the main loop pauses: the check, and a preconditioner's rebuild."""
+
+import jax.numpy as jnp
+
+from jaxcg.curvature import products
+from jaxcg.numerics.scalars import choose, count, where
+from jaxcg.problem.objectives.linear_composite import Objective
+from jaxcg.solve.core.config import Solver
+from jaxcg.solve.core.state import State
+from jaxcg.stopping import check
+from jaxcg.stopping.equation import Factoring
+from jaxcg.stopping.progress import REFRESH
+from jaxcg.stopping.status import Pause, Status
+
+# Tuned on the race and on regressions: the products that linear CG may take at the least.
+_LEAST_PATIENCE = 200
+# A solve whose checks never succeed must still end. They may add this much to its work.
+_MOST_WORK = 50_000
+
+
+def checked(solver: Solver, objective: Objective, old: State) -> State:
+    """One iteration of the check, for a solve that waits for it."""
+    termination, due = solver.termination, old.waits_for(Pause.CHECK)
+    # Linear CG may cost as much as all that came before it.
+    patience = jnp.minimum(
+        jnp.maximum(old.nfev, _LEAST_PATIENCE), _MOST_WORK + 5 * old.nit - old.nfev
+    )
+    question = check.Question(
+        objective=objective,
+        geometry=solver.geometry,
+        at=old.at,
+        progress=old.progress,
+        preconditioner=lambda v: solver.preconditioner.apply(old.preconditioner, v, old.at.x),
+        budget=count(where(due, termination.maxfev - old.nfev, 0)),
+        patience=patience,
+        factoring=solver.factoring,
+    )
+    found = check.examine(question)
+    moved = (found.lower | found.level) & (old.nit < termination.maxiter)
+    at = choose(moved, found.better, found.at)._replace(image=old.at.image, stale=False)
+    at = solver.geometry.measured(at)
+    new = old.spent(found.spent)._replace(at=at, nit=old.nit + count(moved), phase=count(REFRESH))
+    progress, status = termination.conclude(
+        old.progress, old.at, found, at, new.nit, new.nfev, solver.geometry
+    )
+    new = new._replace(progress=progress, status=status)
+    if solver.factoring is Factoring.DEFERRED:
+        new = choose(found.solved, new, old.spent(found.spent)._replace(status=count(Pause.FACTOR)))
+    return choose(due, new, old)
+
+
+def rebuilt(solver: Solver, objective: Objective, old: State) -> State:
+    """New factors of the Hessian, for a solve that waits for them."""
+    at, geometry = old.at, solver.geometry
+    curvature, free = products.at_point(objective, geometry, at), geometry.free(at.x, at.gradient)
+    memory, taken = solver.preconditioner.rebuilt(old.preconditioner, curvature, free)
+    # Evaluating x again begins a new direction, with no second copy of the code for that.
+    new = old.spent(taken * curvature.cost)._replace(
+        preconditioner=memory, phase=count(REFRESH), status=count(Status.RUNNING)
+    )
+    return choose(old.waits_for(Pause.REBUILD), new, old)

@@ -1,0 +1,191 @@
+"""A whole solve: `begin`, `advance` until it stops, `finish`.
+
+It is two plain loops. `descend` takes line-search trials until the solve stops or pauses, and
+`attend` does what it paused for. Under `vmap` the lanes pause together, so they share that work.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg.jax_support.batching import repeat, repeat_at_most, when
+from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.numerics.scalars import count, where
+from jaxcg.problem.objectives.linear_composite import Objective
+from jaxcg.problem.objectives.plain import Plain
+from jaxcg.solve.core import history
+from jaxcg.solve.core.config import Solver
+from jaxcg.solve.core.examination import checked, rebuilt
+from jaxcg.solve.core.result import Result, result_of
+from jaxcg.solve.core.state import State, init
+from jaxcg.solve.core.step import step
+from jaxcg.solve.saving import saved
+from jaxcg.stopping import gradient_check
+from jaxcg.stopping.criteria import UNLIMITED
+from jaxcg.stopping.status import Pause, Status
+
+Observer = Callable[[Result, Array], Array]
+"""Given the solve so far and whether an iteration has just ended, says whether to stop."""
+
+
+@pytree
+class Problem:
+    """A solver, its objective, and what watches them.
+
+    Attributes:
+        stop: The user's predicate.
+        checks_gradient: Whether the gradient is the user's own.
+        history_room: How many iterations to record, or `None`.
+        keeps_iterates: Whether the record includes x.
+        operations: Those of one value, roughly.
+        may_escalate: Whether an eager solve is free to change its method.
+    """
+
+    solver: Solver
+    objective: Objective
+    stop: Callable[[Result], Array] | None
+    checks_gradient: bool = static()
+    history_room: int | None = static()
+    keeps_iterates: bool = static()
+    observer: Observer | None = static()
+    operations: float = static(default=0)
+    may_escalate: bool = static(default=False)
+
+
+class Run(NamedTuple):
+    state: State
+    history: history.History | None
+
+
+def begin(problem: Problem, x0: Any, resume: Result | None = None) -> Run:
+    solver = problem.solver
+    x = solver.space.layout.blocks(x0)
+    state = init(solver, x, *problem.objective.blanks(solver.space, x))
+    if resume is not None:
+        state = saved.resumed(solver, state, resume)
+    if problem.history_room is None:
+        return Run(state, None)
+    earlier = None if resume is None else resume.history
+    if earlier is not None and problem.keeps_iterates and earlier.x is None:
+        earlier = None
+    sample = x0 if problem.keeps_iterates else None
+    record = history.blank(solver, sample, problem.history_room, earlier)
+    if resume is not None and earlier is None:
+        record = history.opened(solver, record, state)
+    return Run(state, record)
+
+
+def watched_step(problem: Problem, run: Run) -> Run:
+    state, last = step(problem.solver, problem.objective, run.state)
+    return _watched(problem, run, state, last.length)
+
+
+def watched_check(problem: Problem, run: Run) -> Run:
+    return _watched(problem, run, checked(problem.solver, problem.objective, run.state), None)
+
+
+def rebuild(problem: Problem, run: Run) -> Run:
+    return run._replace(state=rebuilt(problem.solver, problem.objective, run.state))
+
+
+def complete(problem: Problem, run: Run) -> Run:
+    """Take steps until the solve stops."""
+    return advance(problem, run, count(UNLIMITED))
+
+
+def advance(problem: Problem, run: Run, steps: Array) -> Run:
+    """Take at most so many steps, with any checks between them."""
+    solver = problem.solver
+    if not (solver.termination.checks or solver.preconditioner.takes_products):
+        return descend(problem, run, steps, until=None)[0]
+
+    def going(now: tuple[Run, Array]) -> Array:
+        return now[0].state.unfinished & (now[1] > 0)
+
+    def descend_and_attend(now: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, left = descend(problem, *now, until=None)
+        return attend(problem, run), left
+
+    return repeat(problem, (run, steps), going, descend_and_attend)[0]
+
+
+def descend(problem: Problem, run: Run, steps: Array, until: Array | None) -> tuple[Run, Array]:
+    """Take at most so many steps, and none after iteration `until`. Also returns those left."""
+
+    def going(now: Run) -> Array:
+        return now.state.running & (until is None or now.state.nit < until)
+
+    return repeat_at_most(problem, run, steps, going, functools.partial(watched_step, problem))
+
+
+def attend(problem: Problem, run: Run, lanes: Callable[..., Any] = lambda work: work) -> Run:
+    """Do the work that the solve has paused for. `lanes` maps that work over a batch of runs."""
+    solver = problem.solver
+    for pause, work, possible in (
+        (Pause.CHECK, watched_check, solver.termination.checks),
+        (Pause.REBUILD, rebuild, solver.preconditioner.takes_products),
+    ):
+        if possible:
+            waits = functools.partial(_waits_for, pause)
+            run = repeat(problem, run, waits, lanes(functools.partial(work, problem)))
+    return run
+
+
+def _waits_for(pause: Pause, run: Run) -> Array:
+    return run.state.waits_for(pause)
+
+
+def finish(problem: Problem, run: Run) -> Result:
+    solver, state = problem.solver, run.state
+    if problem.checks_gradient:
+        assert isinstance(problem.objective, Plain)
+        state = _gradient_checked(solver, problem.objective, state)
+    record = None if run.history is None else history.padded(run.history, state)
+    return dataclasses.replace(
+        result_of(solver, state), history=record, state=saved.of_solve(solver, state)
+    )
+
+
+def solve(problem: Problem, x0: Any, resume: Result | None) -> Result:
+    return finish(problem, complete(problem, begin(problem, x0, resume)))
+
+
+def stopped(state: State, wanted: Array | bool) -> State:
+    status = where(state.unfinished & wanted, Status.STOPPED.value, state.status)
+    return state._replace(status=status)
+
+
+def _gradient_checked(solver: Solver, objective: Plain, state: State) -> State:
+    """Test the user's own gradient against values, if the verdict rests on it."""
+    geometry, start_x = solver.geometry, state.progress.start_x
+    offsets = solver.space.scalar(gradient_check.OFFSETS)
+    due = (state.status == Status.CONVERGED.value) | (state.status == Status.PRECISION_LIMIT.value)
+    due &= state.nfev + len(offsets) <= solver.termination.maxfev
+    move = gradient_check.move(geometry, state.at, start_x)
+
+    def value_at(offset: Array) -> Array:
+        return objective.value_at(solver.space, geometry.point(state.at.x, offset, move))
+
+    values = when(due, lambda: lax.map(value_at, offsets), jnp.zeros_like(offsets))
+    wrong, spent = gradient_check.is_wrong(geometry, state.at, start_x, values), len(offsets)
+    return state._replace(
+        status=where(due & wrong, Status.LINE_SEARCH_FAILED.value, state.status),
+        nfev=state.nfev + count(due) * spent,
+        njev=state.njev + count(due) * spent * int(objective.value is None),
+    )
+
+
+def _watched(problem: Problem, run: Run, state: State, length: Array | None) -> Run:
+    """Show a new state to whatever watches. `length` is that of its step, or `None` in a check."""
+    solver, moved = problem.solver, state.nit > run.state.nit
+    if problem.stop is not None:
+        state = stopped(state, moved & problem.stop(result_of(solver, state)))
+    if problem.observer is not None:
+        state = stopped(state, problem.observer(result_of(solver, state), moved))
+    if run.history is None:
+        return Run(state, None)
+    return Run(state, history.recorded(solver, run.history, run.state, state, length))
