@@ -1,6 +1,6 @@
 """`covariance` and `standard_errors`: the uncertainty of a maximum-likelihood fit."""
 
-import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,16 +13,13 @@ from jax import Array
 from jaxcg.api.multi_result import MultiResult
 from jaxcg.curvature import dense, factor, products
 from jaxcg.curvature.whitening import Verdict
-from jaxcg.inputs import objectives
-from jaxcg.inputs.bounds import as_geometry, listed, of_free_part
-from jaxcg.inputs.frozen import Frozen, Partition
-from jaxcg.inputs.whole import with_partition
-from jaxcg.jax_support.batching import vary_like
+from jaxcg.inputs.assembler import Call, Posed, assembled
+from jaxcg.inputs.bounds import listed
+from jaxcg.inputs.frozen import Frozen
+from jaxcg.inputs.options import Options
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers
-from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.scalars import where
-from jaxcg.numerics.space import Space
 from jaxcg.sensitivity import hessian
 from jaxcg.sensitivity.inverse_hessian import Fit, Inverse, inverse
 from jaxcg.solve.core.result import Result
@@ -84,10 +81,10 @@ def covariance(
         A matrix with a row and a column for each number in `x`, in the order of
             `jax.flatten_util.ravel_pytree`. Those of a frozen variable are zero.
     """
-    parts, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
+    posed, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
     matrix = units[:, None] * matrix * units[None]
     # Each number of x gets its place in the matrix, counted from 1, or 0 if it is frozen.
-    places = parts.zero_filled(_spread(jnp.arange(1, len(matrix) + 1), parts.free))
+    places = posed.parts.zero_filled(_spread(jnp.arange(1, len(matrix) + 1), posed))
     order = jnp.concatenate([leaf.real.astype(int).ravel() for leaf in jax.tree.leaves(places)])
     return jnp.pad(matrix, (1, 0))[order[:, None], order[None, :]]
 
@@ -115,10 +112,12 @@ def standard_errors(
         A pytree like `x`, with zero for a variable that is frozen or at a bound, and `None` for a
             leaf that is not a number.
     """
-    parts, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
+    posed, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
     errors = compiled(_errors, ())(matrix, units)
-    pairs = _spread(errors, parts.free), parts.free
-    return parts.zero_filled(jax.tree.map(lambda error, like: error.astype(like.dtype), *pairs))
+    pairs = _spread(errors, posed), posed.parts.free
+    return posed.parts.zero_filled(
+        jax.tree.map(lambda error, like: error.astype(like.dtype), *pairs)
+    )
 
 
 def _errors(matrix: Array, units: Array) -> Array:
@@ -129,15 +128,15 @@ def _errors(matrix: Array, units: Array) -> Array:
 
 def _of_free_part(
     fun: Callable[..., Any], x: Any, args: Any, bounds: Any, frozen: Frozen
-) -> tuple[Partition, Inverse]:
+) -> tuple[Posed, Inverse]:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     if isinstance(x, Result | MultiResult):
         raise TypeError("x must be the estimate itself. Pass result.x, not the result.")
-    args, bounds = args if isinstance(args, tuple) else (args,), listed(bounds)
+    bounds = listed(bounds)
 
-    def value(parts: Partition, free: Any, *args: Any) -> Any:
-        output = fun(parts.merge(free), *args)
+    def value(*given: Any) -> Any:
+        output = fun(*given)
         if isinstance(output, tuple | list):
             raise ValueError(
                 "fun must return the negative log-likelihood alone. If it also returns extra "
@@ -145,50 +144,44 @@ def _of_free_part(
             )
         return output
 
-    def inverted(parts: Partition, jac: str | None = None) -> tuple[Partition, Inverse]:
-        fit, operations = _as_fit(functools.partial(value, parts), parts, args, bounds, jac)
-        try:
-            return parts, compiled(inverse, fit, operations=operations)(fit)
-        except ValueError as error:
-            if jac is not None or not products.needs_forward_mode(error):
-                raise
-        return inverted(parts, "forward")
+    def inverted(jac: str | None) -> tuple[Posed, Inverse]:
+        # No solver is run, and a plain rule is the one that leaves sharded leaves where they are.
+        call = Call(value, args, Options(method="fr", jac=jac, bounds=bounds))
+        posed = assembled(call, x, frozen, name="x")
+        fit = _as_fit(posed)
+        return posed, hessian.compiled_for(inverse, fit.objective, fit, posed.problem.operations)(
+            fit
+        )
 
     with hessian.explained():
-        parts, found = with_partition(x, frozen, "x", False, inverted)
+        try:
+            posed, found = inverted(None)
+        except ValueError as error:
+            if not products.needs_forward_mode(error):
+                raise
+            posed, found = inverted("forward")
     if not has_tracers(found.verdict) and int(found.verdict) != Verdict.SOUND:
         coarsest = min(
-            (leaf.dtype for leaf in jax.tree.leaves(parts.free)), key=lambda t: t.itemsize
+            (leaf.dtype for leaf in jax.tree.leaves(posed.parts.free)), key=lambda t: t.itemsize
         )
         wider = "" if coarsest == np.float64 else " or use float64"
         cause = _CAUSES[Verdict(int(found.verdict))].format(dtype=coarsest, wider=wider)
         warnings.warn(f"The covariance is NaN: {cause}", RuntimeWarning, stacklevel=3)
-    return parts, found
+    return posed, found
 
 
-def _as_fit(
-    fun: Callable[..., Any], parts: Partition, args: tuple[Any, ...], bounds: Any, jac: str | None
-) -> tuple[Fit, float]:
-    """The fit, and the operations of one value."""
-    # Inside `shard_map`, data that differ between devices give each a Hessian of its own.
-    x = vary_like(parts.free, [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Array)])
-    layout = Layout.of(x, pack=False)
-    if layout.is_complex:
+def _as_fit(posed: Posed) -> Fit:
+    solver = posed.problem.solver
+    if solver.space.layout.is_complex:
         raise TypeError(
             "A complex parameter has two errors and their correlation. Pass its real and imaginary "
             "parts as real parameters."
         )
-    try:
-        prepared = objectives.prepare(fun, x, args, jac, False, False)
-    except ValueError as error:
-        if not products.needs_forward_mode(error):
-            raise
-        prepared = objectives.prepare(fun, x, args, "forward", False, False)
-    bounds = bounds if parts.is_whole else of_free_part(bounds, parts)
-    geometry = as_geometry(bounds, x, Space(layout, prepared.value.dtype))
-    fit = Fit(prepared.objective, geometry, layout.blocks(x))
+    fit = Fit(
+        posed.problem.objective, solver.geometry, solver.space.layout.blocks(posed.parts.free)
+    )
     _check_inside(fit)
-    return fit, prepared.operations
+    return fit
 
 
 def _check_inside(fit: Fit) -> None:
@@ -199,9 +192,10 @@ def _check_inside(fit: Fit) -> None:
         raise ValueError("x lies outside bounds. Pass the estimate and the bounds of one fit.")
 
 
-def _spread(entries: Array, like: Any) -> Any:
-    """A flat vector in the structure and shapes of `like`."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(like)
-    parts = jax.lax.split(entries, [leaf.size for leaf in leaves])
-    return structure.unflatten(map(jnp.reshape, parts, map(jnp.shape, leaves)))
+def _spread(entries: Array, posed: Posed) -> Any:
+    """A flat vector in the solver's order, as a tree like the free part."""
+    layout = posed.problem.solver.space.layout
+    order = [at for group in layout.groups for at in group]
+    parts = jax.lax.split(entries, [math.prod(layout.shapes[at]) for at in order])
+    leaves = {at: part.reshape(layout.shapes[at]) for at, part in zip(order, parts, strict=True)}
+    return layout.structure.unflatten(leaves[at] for at in range(len(order)))

@@ -1,27 +1,18 @@
 """`minimize`: one solve from one start."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-from jax import lax
-
-from jaxcg.api import watching
-from jaxcg.display.progress import Bar, closed_on_exit
+from jaxcg.api import solving
+from jaxcg.display.progress import Bar
 from jaxcg.inputs import whole
-from jaxcg.inputs.assembler import Options, as_problem
+from jaxcg.inputs.assembler import Call, assembled
 from jaxcg.inputs.bounds import listed
-from jaxcg.inputs.frozen import Partition
-from jaxcg.inputs.functions import explained
+from jaxcg.inputs.hooks import checked_callback
+from jaxcg.inputs.options import Options
 from jaxcg.inputs.scipy_options import with_scipy_options
-from jaxcg.jax_support.batching import vary_like, varying_axes
-from jaxcg.jax_support.cache import compiled
-from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
-from jaxcg.sensitivity import implicit
 from jaxcg.solve.core.method import Method
 from jaxcg.solve.core.result import Result
-from jaxcg.solve.drivers import eager, host_loop, while_loop
 
 
 def minimize(
@@ -91,76 +82,22 @@ def minimize(
         options: SciPy's `gtol`, `ftol`, `maxiter`, `maxfun`, `maxcor`, `norm`, `c1` and `c2`.
     """
     typed = Options(
-        method,
-        jac,
-        has_aux,
-        tol,
-        maxiter,
-        maxfev,
-        listed(bounds, method),
-        preconditioner,
-        stop,
-        history,
-        ftol,
+        method=method,
+        jac=jac,
+        has_aux=has_aux,
+        tol=tol,
+        ftol=ftol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        bounds=listed(bounds, method),
+        preconditioner=preconditioner,
+        stop=stop,
+        history=history,
         has_callback=callback is not None,
     )
-    typed = with_scipy_options(typed, options)
-    callback, bar = host_loop.checked(callback), Bar("it") if progress else None
+    call = Call(fun, args, with_scipy_options(typed, options))
+    callback, bar = checked_callback(callback), Bar("it") if progress else None
     if resume is not None and not isinstance(resume, Result):
         raise TypeError(f"resume must be a Result, not {type(resume).__name__}.")
-
-    def pose(parts: Partition) -> tuple[Partition, Result | None, while_loop.Problem]:
-        earlier = None
-        if resume is not None:
-            parts = whole.resumed(parts, resume)
-            earlier = whole.reduced(parts, resume)
-        parts, problem = posed(fun, parts, args, typed, earlier)
-        return parts, earlier, problem
-
-    parts, earlier, problem = whole.with_partition(x0, frozen, "x0", False, pose)
-    return whole.restored(parts, solved(problem, parts, earlier, callback, bar))
-
-
-def posed(
-    fun: Callable[..., Any], parts: Partition, args: Any, options: Options, resume: Result | None
-) -> tuple[Partition, while_loop.Problem]:
-    """The problem in the free part of a start, and that start as the solver must be given it."""
-    objective, arguments, free_options = whole.on_free_part(parts, fun, args, options)
-    problem = as_problem(objective, parts.free, arguments, free_options, resume)
-    if varying_axes(problem) - varying_axes(parts.free):
-        # Inside `shard_map`, an objective that differs between devices has a minimum on each.
-        (value, _), _ = jax.eval_shape(problem.objective.value_and_grad, parts.free)
-        x = vary_like(parts.free, value, problem.solver)
-        if varying_axes(x) != varying_axes(parts.free):
-            return posed(fun, dataclasses.replace(parts, free=x), args, options, resume)
-    return parts, problem
-
-
-def solved(
-    problem: while_loop.Problem,
-    parts: Partition,
-    resume: Result | None,
-    callback: host_loop.Callback | None,
-    bar: Bar | None,
-) -> Result:
-    """The result, in terms of the free part."""
-    with explained("the objective's gradient"):
-        if is_staging() or has_tracers((problem, parts.free, parts.held, resume)):
-            return _solve_traced(problem, parts, resume, callback, bar)
-        watch = None if callback is None else lambda now: callback(whole.restored(parts, now))
-        with closed_on_exit(bar):
-            return eager.solve(host_loop.on_device(problem), parts.free, resume, watch, bar)
-
-
-def _solve_traced(
-    problem: while_loop.Problem,
-    parts: Partition,
-    resume: Result | None,
-    callback: host_loop.Callback | None,
-    bar: Bar | None,
-) -> Result:
-    if callback is not None:
-        problem = dataclasses.replace(problem, observer=watching.Observer(callback, parts))
-    solve = while_loop.solve if bar is None else watching.Reporter(bar)
-    result = compiled(solve, problem)(*lax.stop_gradient((problem, parts.free, resume)))
-    return implicit.differentiable(problem, result)
+    posed = assembled(call, x0, frozen, resume)
+    return whole.restored(posed.parts, solving.solved(posed, callback, bar))

@@ -11,15 +11,17 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcg.api import per_start, watching
-from jaxcg.api.minimize import posed, solved
+from jaxcg.api import per_start, solving, watching
 from jaxcg.api.multi_result import MultiResult, best_index, collected
 from jaxcg.display.progress import Bar, closed_on_exit
-from jaxcg.inputs import whole
-from jaxcg.inputs.assembler import Options, as_problem
+from jaxcg.inputs import assembler, whole
+from jaxcg.inputs.assembler import Call
 from jaxcg.inputs.bounds import listed
 from jaxcg.inputs.frozen import Partition
 from jaxcg.inputs.functions import explained
+from jaxcg.inputs.hooks import checked_callback
+from jaxcg.inputs.options import Options
+from jaxcg.inputs.starts import count, differ, picked
 from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
 from jaxcg.jax_support.sharding import is_split, possible_shards
@@ -75,42 +77,34 @@ def multistart(
     if batch_size is not None and not (isinstance(batch_size, numbers.Integral) and batch_size > 0):
         raise ValueError(f"batch_size must be a positive integer or None, not {batch_size!r}.")
     options = Options(
-        method,
-        jac,
-        has_aux,
-        tol,
-        maxiter,
-        maxfev,
-        listed(bounds, method),
-        preconditioner,
-        stop,
-        history,
-        ftol,
+        method=method,
+        jac=jac,
+        has_aux=has_aux,
+        tol=tol,
+        ftol=ftol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        bounds=listed(bounds, method),
+        preconditioner=preconditioner,
+        stop=stop,
+        history=history,
         has_callback=callback is not None,
     )
-    callback = host_loop.checked(callback)
-
-    def pose(stack: Partition) -> tuple[Partition, Partition, Problem]:
-        _count(stack.free)
-        like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), stack.free)
-        first = per_start.picked(stack, 0, like)
-        objective, arguments, free_options = whole.on_free_part(first, fun, args, options)
-        return stack, first, as_problem(objective, like, arguments, free_options)
+    call, callback = Call(fun, args, options), checked_callback(callback)
 
     def solve_one(parts: Partition) -> Result:
-        parts, problem = posed(fun, parts, args, options, None)
-        return solved(problem, parts, None, callback, None)
+        return solving.solved(assembler.posed(call, parts), callback, None)
 
-    stack, first, problem = whole.with_partition(starts, frozen, "starts", True, pose)
-    total = _count(stack.free)
+    stack, (problem, first, _) = assembler.assembled_for_many(call, starts, frozen)
+    total = count(stack.free)
     bar = Bar("start", total) if progress else None
     shards = math.gcd(total, possible_shards(stack.free)) if is_split(stack.free) else 1
     lanes = _lane_count(problem, total, shards, batch_size)
-    if per_start.differ(stack):
+    if differ(stack):
         with closed_on_exit(bar):
             results = per_start.solve_each(solve_one, stack, lanes, bar)
         found = compiled(collected, (results, stack.free))(results, lax.stop_gradient(stack.free))
-        first = per_start.picked(stack, best_index(results), first.free)
+        first = picked(stack, best_index(results), first.free)
     else:
         if callback is not None:
             problem = dataclasses.replace(problem, observer=watching.Observer(callback, first))
@@ -142,16 +136,6 @@ def _solved_together(
     # The best gets its own derivative, which a lane that ended at NaN then cannot spoil.
     attach = functools.partial(implicit.differentiable, problem)
     return dataclasses.replace(found, best=attach(found.best), results=jax.vmap(attach)(results))
-
-
-def _count(starts: Any) -> int:
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
-    if len(lengths) > 1 or () in lengths:
-        raise ValueError(
-            "Every leaf of starts needs a leading axis of the same length, one row for each start, "
-            f"but the shapes are {jax.tree.map(np.shape, starts)}."
-        )
-    return lengths.pop()[0]
 
 
 def _default_lanes(problem: Problem) -> int:

@@ -15,6 +15,7 @@ from jax.experimental import io_callback
 from jaxcg.display.progress import Bar
 from jaxcg.inputs.frozen import Partition
 from jaxcg.inputs.whole import restored
+from jaxcg.jax_support import callbacks
 from jaxcg.jax_support.batching import over_lanes, repeat
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.jax_support.retention import Fleeting
@@ -35,22 +36,36 @@ class Observer(Fleeting):
         parts = dataclasses.replace(self._parts, leaves=known, free=None)
         structure: Any
         leaves, structure = jax.tree.flatten((result, moved, lax.stop_gradient(traced)))
+        types, callback, x64 = list(map(jax.typeof, leaves)), self._callback, jax.enable_x64.value
         impls = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
-        callback = self._callback
 
         def on_host(*arrays: Any) -> np.bool_:
-            pairs = zip(arrays, impls, strict=True)
-            result, moved, traced = structure.unflatten(
-                a if impl is None else jax.random.wrap_key_data(a, impl=impl) for a, impl in pairs
-            )
-            if not moved:
-                return np.False_
-            held = [traced.get(at, leaf) for at, leaf in enumerate(known)]
-            whole = restored(dataclasses.replace(parts, leaves=held), result)
-            return np.bool_(host_loop.asks_to_stop(callback, whole))
+            with jax.enable_x64(x64):
+                result, moved, traced = structure.unflatten(map(_received, arrays, types, impls))
+                if not moved:
+                    return np.False_
+                held = [traced.get(at, leaf) for at, leaf in enumerate(known)]
+                whole = restored(dataclasses.replace(parts, leaves=held), result)
+                return np.bool_(host_loop.asks_to_stop(callback, whole))
 
-        arrays = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
-        return moved & _asking(on_host, ())(*arrays)
+        return moved & _asking(on_host, ())(*map(_sent, leaves))
+
+
+def _sent(leaf: Array) -> Array:
+    if _is_key(leaf):
+        return jax.random.key_data(leaf)
+    return callbacks.as_words(leaf) if _is_wide(leaf.dtype) else leaf
+
+
+def _received(array: Any, like: Any, impl: Any) -> Any:
+    if impl is not None:
+        return jax.random.wrap_key_data(array, impl=impl)
+    return jnp.asarray(callbacks.from_words(array, like.dtype)) if _is_wide(like.dtype) else array
+
+
+def _is_wide(dtype: Any) -> bool:
+    """Whether a thread with JAX's default setting would narrow it."""
+    return dtype.name in ("float64", "complex128", "int64", "uint64")
 
 
 def _is_key(leaf: Array) -> bool:

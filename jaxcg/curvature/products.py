@@ -174,7 +174,7 @@ def at_point(objective: Objective, geometry: Euclidean, at: Point) -> Curvature:
     def forward(v: Vector) -> Vector:
         return jax.jvp(gradient, (x,), (v,))[1]
 
-    if (traced := _trace(forward, x)) is None:
+    if (traced := traced_product(forward, x)) is None:
         return made(derivative=None, batch=1, is_pure=False)
     # The user can see each call of a callback, so each product makes one.
     is_pure = not traced.effects and not _uses(traced.jaxpr, "callback")
@@ -211,7 +211,7 @@ def _shows_nothing(largest: Array) -> Array:
     return ~jnp.isfinite(largest) | (largest == 0)
 
 
-def _trace(product: Any, x: Vector) -> Any:
+def traced_product(product: Any, x: Any) -> Any:
     """The product's jaxpr, or `None` if the objective has no second derivative."""
     try:
         traced = jax.make_jaxpr(product)(x)

@@ -1,102 +1,141 @@
-"""From the options of `minimize` to the problem that the core solves."""
+"""The one way from a user's call to a `Problem`.
+
+A start is parted into what is free and what is held. The user's functions are traced at the free
+part, and the solver is chosen for it.
+"""
 
 import dataclasses
-import math
-import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcg.inputs import objectives
+from jaxcg.inputs import hooks, objectives, starts, whole
 from jaxcg.inputs.bounds import as_geometry
-from jaxcg.inputs.functions import explained
-from jaxcg.inputs.parameters import matching
-from jaxcg.jax_support.closure_conversion import Traced, has_tracers, is_staging, trace
+from jaxcg.inputs.frozen import Frozen, Partition
+from jaxcg.inputs.options import Options
+from jaxcg.jax_support import cost
+from jaxcg.jax_support.batching import vary_like, varying_axes
 from jaxcg.jax_support.sharding import is_split, possible_shards
 from jaxcg.methods.preconditioners import choice, hessian
-from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import FEW, Layout
 from jaxcg.numerics.space import Space
-from jaxcg.numerics.vectors import Vector
 from jaxcg.problem.objectives.plain import Plain
 from jaxcg.solve.core import auto
-from jaxcg.solve.core.config import configure
-from jaxcg.solve.core.method import Method, known_name, named, tolerance
+from jaxcg.solve.core.config import Solver, configure
+from jaxcg.solve.core.method import known_name, named
 from jaxcg.solve.core.result import Result
 from jaxcg.solve.drivers.while_loop import Problem
 from jaxcg.solve.saving import saved
-from jaxcg.stopping.criteria import UNLIMITED, Limits
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The options that `minimize` and `multistart` share, as typed."""
+class Call(NamedTuple):
+    """What the user gave, apart from the start."""
 
-    method: str | Method
-    jac: objectives.Jac
-    has_aux: bool
-    tol: Any
-    maxiter: Any
-    maxfev: Any
-    bounds: Any
-    preconditioner: Callable[[Any, Any], Any] | str | None
-    stop: Callable[[Result], Any] | None
-    history: bool | str
-    ftol: Any
-    has_callback: bool
+    fun: Callable[..., Any]
+    args: Any
+    options: Options
 
 
-def as_problem(
-    fun: Callable[..., Any],
+class Posed(NamedTuple):
+    """A problem, the start whose free part it is in, and any result to resume, in those terms."""
+
+    problem: Problem
+    parts: Partition
+    resume: Result | None = None
+
+
+def assembled(
+    call: Call, x0: Any, frozen: Frozen = None, resume: Result | None = None, name: str = "x0"
+) -> Posed:
+    def pose(parts: Partition) -> Posed:
+        if resume is None:
+            return posed(call, parts)
+        parts = whole.resumed(parts, resume)
+        return posed(call, parts, whole.reduced(parts, resume))
+
+    return whole.with_partition(x0, frozen, name, False, pose)
+
+
+def assembled_for_many(call: Call, given: Any, frozen: Frozen) -> tuple[Partition, Posed]:
+    """The partition of a stack of starts, and the problem of the first, whose x is only types."""
+
+    def pose(stack: Partition) -> tuple[Partition, Posed]:
+        starts.count(stack.free)
+        like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), stack.free)
+        first = starts.picked(stack, 0, like)
+        return stack, Posed(_problem(call, first, None), first)
+
+    return whole.with_partition(given, frozen, "starts", True, pose)
+
+
+def posed(call: Call, parts: Partition, resume: Result | None = None) -> Posed:
+    problem = _problem(call, parts, resume)
+    if varying_axes(problem) - varying_axes(parts.free):
+        # Inside `shard_map`, an objective that differs between devices has a minimum on each.
+        (value, _), _ = jax.eval_shape(problem.objective.value_and_grad, parts.free)
+        x = vary_like(parts.free, value, problem.solver)
+        if varying_axes(x) != varying_axes(parts.free):
+            return posed(call, dataclasses.replace(parts, free=x), resume)
+    return Posed(problem, parts, resume)
+
+
+def solver_for(
     x: Any,
-    args: Any,
+    space: Space,
     options: Options,
+    *,
     resume: Result | None = None,
-) -> Problem:
-    """Check everything, and trace the user's functions at `x`, which may be only its types."""
-    method = named(options.method)
-    limits = as_limits(tolerance(method, options.tol), options.maxiter, options.maxfev, resume)
-    limits = limits._replace(ftol=as_ftol(options.ftol))
-    earlier = None if resume is None else resume.state
-    may_be_full = method is None and options.preconditioner is None
-    layout = _layout(x, may_be_full, earlier)
-    if layout.size > FEW and tolerance(method, options.tol) is not None:
+    earlier: dict[str, Array] | None = None,
+    prepared: objectives.Prepared | None = None,
+    may_gather: bool = True,
+) -> Solver:
+    """The solver for variables like `x`. Without a `prepared` objective, it goes by size alone.
+
+    Args:
+        earlier: A saved state, which keeps the meaning that `"auto"` had when it was made.
+        may_gather: Whether the check may put more than a few variables into a dense matrix.
+    """
+    layout, method, limits = space.layout, named(options.method), options.limits(resume)
+    if layout.size > FEW and options.tolerance is not None:
         limits = limits._replace(to_rounding=None, checks_stalls=False)
+    operations, most_pairs = None if prepared is None else prepared.operations, None
+    if method is None:
+        memory = auto.memory_for(layout, options.preconditioner is None, operations)
+        method = auto.with_memory(memory if earlier is None else saved.memory_of(earlier))
+        most_pairs = auto.most_pairs(layout, operations)
+    is_plain = prepared is not None and isinstance(prepared.objective, Plain)
+    return configure(
+        method,
+        as_geometry(options.bounds, x, space),
+        limits,
+        _preconditioner(options.preconditioner, x, space, prepared),
+        may_interpolate=is_plain and not options.is_watched,
+        may_gather=may_gather and not is_split(x),
+        most_pairs=most_pairs,
+    )
+
+
+def _problem(call: Call, parts: Partition, resume: Result | None) -> Problem:
+    (fun, args, options), x = whole.on_free_part(parts, *call), parts.free
+    earlier = None if resume is None else resume.state
+    is_free_to_choose = named(options.method) is None and options.preconditioner is None
+    layout = _layout(x, is_free_to_choose, earlier)
     args = args if isinstance(args, tuple) else (args,)
     # A path that bends at bounds, or is rounded to 16 bits, is not a line.
     may_split = options.bounds is None and not layout.is_narrow
     prepared = objectives.prepare(fun, x, args, options.jac, options.has_aux, may_split)
-    operations, is_auto = prepared.operations, method is None
-    if method is None:
-        memory = auto.memory_for(layout, may_be_full, operations)
-        method = auto.with_memory(memory if earlier is None else saved.memory_of(earlier))
-    geometry = as_geometry(options.bounds, x, Space(layout, prepared.value.dtype))
-    given: choice.Given
-    if isinstance(options.preconditioner, str):
-        known_name(options.preconditioner, ("hessian",), "preconditioner")
-        given = hessian.blind_plan(geometry.space)
-    else:
-        given = as_preconditioner(options.preconditioner, x, layout)
-    watched = options.has_callback or options.history or options.stop is not None
-    may_interpolate = isinstance(prepared.objective, Plain) and not watched
-    most_pairs = auto.most_pairs(layout, operations) if is_auto else None
-    solver = configure(
-        method, geometry, limits, given, may_interpolate, not is_split(x), most_pairs
-    )
+    space = Space(layout, prepared.value.dtype)
     return Problem(
-        solver=solver,
+        solver=solver_for(x, space, options, resume=resume, earlier=earlier, prepared=prepared),
         objective=prepared.objective,
-        stop=_as_predicate(options.stop, x, prepared),
+        stop=hooks.as_predicate(options.stop, x, prepared),
         checks_gradient=options.jac is True or callable(options.jac),
-        history_room=_history_room(options),
+        history_room=options.history_room(),
         keeps_iterates=options.history == "iterates",
-        observer=None,
-        operations=operations,
-        may_escalate=is_auto and given is None and (layout.size <= FEW or not is_split(x)),
+        operations=prepared.operations,
+        may_escalate=is_free_to_choose and (layout.size <= FEW or not is_split(x)),
     )
 
 
@@ -111,97 +150,11 @@ def _layout(x: Any, may_be_full: bool, earlier: dict[str, Array] | None) -> Layo
     return layout if saved.block_count(earlier) == len(layout.groups) else other
 
 
-def as_limits(tol: Any, maxiter: Any, maxfev: Any, resume: Result | None = None) -> Limits:
-    """A resumed solve gets its budgets anew."""
-    if not (tol is None or has_tracers(tol) or (_is_real(tol) and tol >= 0)):
-        raise ValueError(
-            f"tol must be zero or more, not {tol!r}. Leave it out to solve as far as possible."
-        )
-    to_rounding: Any = np.bool_(tol is None)
-    if is_staging() and tol is not None:
-        to_rounding = None
-    if not has_tracers(tol):
-        tol = 0.0 if tol is None else float(tol)
-    maxiter, maxfev = _as_budget(maxiter, "maxiter", 0), _as_budget(maxfev, "maxfev", 1)
-    if resume is not None:
-        maxiter, maxfev = maxiter + resume.nit, maxfev + resume.nfev
-    return Limits(tol, to_rounding, maxiter, maxfev)
-
-
-def as_ftol(ftol: Any) -> Any:
-    if ftol is None or has_tracers(ftol):
-        return ftol
-    if not (_is_real(ftol) and not isinstance(ftol, bool) and 0 <= ftol < math.inf):
-        raise ValueError(
-            f"ftol must be zero or more, not {ftol!r}. It is a share of the value, such as 1e-9."
-        )
-    return float(ftol)
-
-
-def _is_real(value: Any) -> bool:
-    is_array = getattr(value, "shape", None) == () and not jnp.iscomplexobj(value)
-    return isinstance(value, numbers.Real) or is_array
-
-
-def _as_budget(value: Any, name: str, least: int) -> Any:
-    if has_tracers(value):
-        return jnp.minimum(value, UNLIMITED).astype(jnp.int32)
-    if value is None or (_is_real(value) and value == math.inf):
-        return np.int32(UNLIMITED)
-    if not (_is_real(value) and value >= least and value == int(value)):
-        raise ValueError(f"{name} must be a whole number, {least} or more, or None; not {value!r}.")
-    return np.int32(min(int(value), UNLIMITED))
-
-
-def _history_room(options: Options) -> int | None:
-    if options.history not in (False, True, "iterates"):
-        raise ValueError(f'history must be True, False or "iterates", not {options.history!r}.')
-    if not options.history:
-        return None
-    if has_tracers(options.maxiter) or options.maxiter in (None, math.inf):
-        raise ValueError("history needs maxiter as a plain number, since that sets its length.")
-    return int(options.maxiter)
-
-
-def as_preconditioner(function: Any, x: Any, layout: Layout) -> Traced | None:
-    if function is None:
-        return None
-    if not callable(function):
-        raise TypeError(
-            "preconditioner must be a function (g, x) that applies an approximate inverse Hessian "
-            "to g. For a matrix M, pass lambda g, x: M @ g. minimize and multistart also take "
-            '"hessian".'
-        )
-
-    def on_blocks(g: Vector, x: Vector) -> Vector:
-        tree = layout.tree(x)
-        product = matching(function(layout.tree(g), tree), tree, "The preconditioner's output")
-        return vectors.widened(layout.blocks(product))
-
-    blocks = jax.eval_shape(layout.blocks, x)
-    with explained("the preconditioner"):
-        return trace(on_blocks, jax.eval_shape(vectors.widened, blocks), blocks)[0]
-
-
-def _as_predicate(stop: Any, x: Any, prepared: objectives.Prepared) -> Traced | None:
-    if stop is None:
-        return None
-    if not callable(stop):
-        raise TypeError("stop must be a function from a Result to a boolean.")
-
-    def predicate(result: Result) -> Array:
-        answer = jnp.asarray(stop(result))
-        if answer.size != 1:
-            raise ValueError(f"stop must return one boolean, but returned shape {answer.shape}.")
-        return answer.reshape(()).astype(bool)
-
-    flag: Any = jax.ShapeDtypeStruct((), bool)
-    counter: Any = jax.ShapeDtypeStruct((), jnp.int32)
-    value: Any = jax.ShapeDtypeStruct((), prepared.value.dtype)
-    try:
-        return trace(predicate, Result(x, value, x, prepared.aux, flag, *[counter] * 4))[0]
-    except jax.errors.ConcretizationTypeError as error:
-        raise TypeError(
-            "JAX cannot trace stop. Write it with &, | and jax.numpy, or pass plain Python as "
-            "callback, which stops the solve by returning True."
-        ) from error
+def _preconditioner(
+    given: Any, x: Any, space: Space, prepared: objectives.Prepared | None
+) -> choice.Given:
+    if prepared is None or not isinstance(given, str):
+        return None if given is None else hooks.as_preconditioner(given, x, space.layout)
+    known_name(given, ("hessian",), "preconditioner")
+    equations = prepared.traced.program.equations
+    return hessian.blind_plan(space, cost.row_lengths(equations, space.layout.size))

@@ -25,12 +25,17 @@ def as_geometry(bounds: Any, x: Any, space: Space) -> Euclidean:
     if bounds is None:
         return Euclidean(space)
     layout = space.layout
-    if layout.is_complex:
-        raise ValueError("Complex numbers have no order. Bound their real and imaginary parts.")
     lower, upper = _sides(bounds, x)
     lowers, uppers = list(_spread(lower, x, -np.inf)), list(_spread(upper, x, np.inf))
     for position, (low, high) in enumerate(zip(lowers, uppers, strict=True)):
-        if has_tracers((low, high)):
+        if layout.dtypes[position].kind == "c":
+            if has_tracers((low, high)) or np.any(np.isfinite(low) | np.isfinite(high)):
+                raise ValueError(
+                    "Complex numbers have no order. Bound their real and imaginary parts, or give "
+                    "a complex leaf None on both sides."
+                )
+            lowers[position], uppers[position] = -np.inf, np.inf
+        elif has_tracers((low, high)):
             # No error can be raised on a traced value, so the solve starts at NaN and says so.
             lowers[position] = jnp.where(low > high, jnp.nan, low)
         elif not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
@@ -156,7 +161,7 @@ def _as_array(side: Any, leaf: Any, open_end: float) -> Any:
 def _blocks(side: list[Any], layout: Layout) -> list[Array]:
     def block(group: tuple[int, ...]) -> Array:
         with np.errstate(over="ignore"):
-            parts = [jnp.asarray(side[at], layout.dtypes[at]) for at in group]
+            parts = [jnp.asarray(side[at], jnp.finfo(layout.dtypes[at]).dtype) for at in group]
         if len(parts) == 1:
             return parts[0]
         shapes = (layout.shapes[at] for at in group)

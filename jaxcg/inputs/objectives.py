@@ -1,17 +1,20 @@
 """From `fun`, `jac` and `has_aux` to the objective that the core takes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
-from jaxcg.inputs.functions import as_pair, as_value, explained, trace_with_args
+from jaxcg.curvature import products
+from jaxcg.inputs.functions import as_pair, as_value, trace_with_args
 from jaxcg.inputs.parameters import matching
 from jaxcg.jax_support import cost
 from jaxcg.jax_support.affinity import is_affine
-from jaxcg.jax_support.closure_conversion import Traced, trace, with_rules_in_key
+from jaxcg.jax_support.closure_conversion import Traced, with_rules_in_key
 from jaxcg.numerics.layout import Layout
 from jaxcg.problem.objectives.composite import Composite
 from jaxcg.problem.objectives.linear_composite import LinearComposite, Objective
@@ -48,38 +51,40 @@ def prepare(
         value, aux = as_pair(output, "has_aux=True", "(value, aux)") if has_aux else (output, None)
         return as_value(value), aux
 
+    def value_of(x: Any, *args: Any) -> tuple[Array, Any]:
+        return with_aux(fun(x, *args))
+
+    def given_with_gradient(x: Any, *args: Any) -> tuple[tuple[Array, Any], Any]:
+        expected = "((value, aux), gradient)" if has_aux else "(value, gradient)"
+        output, gradient = as_pair(fun(x, *args), "jac=True", expected)
+        return with_aux(output), matching(gradient, x, "The gradient that fun returned")
+
+    def gradient_traced(function: Callable[..., Any], name: str) -> Any:
+        return _keyed_twice(trace_with_args(function, name, x, args=args)[0], x)
+
     if jac is True:
-
-        def both(x: Any, *args: Any) -> tuple[tuple[Array, Any], Any]:
-            expected = "((value, aux), gradient)" if has_aux else "(value, gradient)"
-            output, gradient = as_pair(fun(x, *args), "jac=True", expected)
-            return with_aux(output), matching(gradient, x, "The gradient that fun returned")
-
-        traced, ((value_type, aux), _) = trace_with_args(both, "the objective", x, args=args)
-        return Prepared(Plain(None, traced), value_type, aux, traced)
-
-    value, (value_type, aux) = trace_with_args(
-        lambda x, *args: with_aux(fun(x, *args)), "the objective", x, args=args
-    )
-    objective: Objective
-    if callable(jac):
-        slope, _ = trace_with_args(
-            lambda x, *args: matching(jac(x, *args), x, "The gradient from jac"),
-            "jac",
-            x,
-            args=args,
+        traced, ((value_type, aux), _) = trace_with_args(
+            given_with_gradient, "the objective", x, args=args
         )
-        objective = Plain(value, jax.tree_util.Partial(_paired, value, slope))
-    elif jac == "forward":
-        objective = Plain(value, _differentiated(lambda x: _forward(value, x), x))
-    elif value.program.has_foreign_rules:
-        # Tracing the gradient too puts what those rules do into the key of the compiled solver.
-        objective = Plain(value, _differentiated(jax.value_and_grad(value, has_aux=True), x))
-    else:
-        objective = Plain(value, None)
+        return Prepared(Plain(None, _keyed_twice(traced, x)), value_type, aux, traced)
+
+    value, (value_type, aux) = trace_with_args(value_of, "the objective", x, args=args)
+    gradient: Any = None
+    if callable(jac):
+        slope = gradient_traced(
+            lambda x, *args: matching(jac(x, *args), x, "The gradient from jac"), "jac"
+        )
+        gradient = jax.tree_util.Partial(_paired, value, slope)
+    elif jac == "forward" or value.program.has_foreign_rules:
+        # A rule runs only when JAX differentiates the function itself, and may read its variables.
+        mode = _forward if jac == "forward" else functools.partial(jax.value_and_grad, has_aux=True)
+        gradient = gradient_traced(
+            lambda x, *args: mode(lambda x: value_of(x, *args))(x), "the objective's gradient"
+        )
+    objective: Objective = Plain(value, gradient)
     if isinstance(fun, Composite):
         split = _split(fun.linear, lambda *given: with_aux(fun.loss(*given)), x, args)
-        objective = split if may_split and not jac else objective
+        objective = split if split is not None and may_split and not jac else objective
     return Prepared(objective, value_type, aux, value)
 
 
@@ -87,26 +92,56 @@ def _paired(value: Traced, gradient: Traced, x: Any) -> tuple[Any, Any]:
     return value(x), gradient(x)
 
 
-def _differentiated(value_and_grad: Callable[[Any], Any], x: Any) -> Traced:
-    with explained("the objective's gradient"):
-        return trace(value_and_grad, x)[0]
+def _forward(value: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Any]]:
+    def value_and_grad(x: Any) -> tuple[Any, Any]:
+        layout = Layout.of(x, pack=False)
+
+        def of_blocks(blocks: list[Array]) -> tuple[Array, Any]:
+            output = value(layout.tree(blocks))
+            return output[0], output
+
+        gradient, output = jax.jacfwd(of_blocks, has_aux=True)(blocks := layout.blocks(x))
+        gradient = [g.astype(block.dtype) for g, block in zip(gradient, blocks, strict=True)]
+        return output, layout.gradient_tree(gradient)
+
+    return value_and_grad
 
 
-def _forward(value: Traced, x: Any) -> tuple[Any, Any]:
-    layout = Layout.of(x, pack=False)
+def _keyed_twice(gradient: Traced, x: Any) -> Callable[[Any], Any]:
+    keyed, is_differentiable = with_rules_in_key(gradient, _pushed_forward, x)
+    return keyed if is_differentiable else jax.tree_util.Partial(_not_again, keyed)
 
-    def of_blocks(blocks: list[Array]) -> tuple[Array, Any]:
-        output = value(layout.tree(blocks))
-        return output[0], output
 
-    gradient, output = jax.jacfwd(of_blocks, has_aux=True)(blocks := layout.blocks(x))
-    gradient = [g.astype(block.dtype) for g, block in zip(gradient, blocks, strict=True)]
-    return output, layout.gradient_tree(gradient)
+@jax.custom_jvp
+def _not_again(gradient: Traced, x: Any) -> Any:
+    return gradient(x)
+
+
+@_not_again.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "The objective has no second derivative here, since a derivative rule in it closes over a "
+        "value that the objective computes. Pass that value to the custom function as an argument."
+    )
+
+
+def _pushed_forward(function: Callable[..., Any], *x: Any) -> Any:
+    """The derivative that the check takes of a gradient, if there is one."""
+    traced = products.traced_product(lambda v: jax.jvp(function, x, v)[1], x)
+    return None if traced is None else jaxpr_as_fun(traced)(*jax.tree.leaves(x))
+
+
+def _differentiated_twice(function: Callable[..., Any], *x: Any) -> Any:
+    def pulled_back(*x: Any) -> Any:
+        outputs, pull = jax.vjp(function, *x)
+        return pull(outputs)
+
+    return pulled_back(*x), _pushed_forward(pulled_back, *x)
 
 
 def _split(
     linear: Callable[..., Any], loss: Callable[..., Any], x: Any, args: tuple[Any, ...]
-) -> LinearComposite:
+) -> LinearComposite | None:
     image_of, image = trace_with_args(linear, "Composite's linear map", x, args=args)
     inexact = all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(image))
     if not (inexact and is_affine(image_of, x)):
@@ -115,4 +150,6 @@ def _split(
             "everything else belongs in the loss, which sees both the image and x."
         )
     loss_of, _ = trace_with_args(loss, "Composite's loss", image, x, args=args)
-    return LinearComposite(with_rules_in_key(image_of, x), with_rules_in_key(loss_of, image, x))
+    image_of, maps = with_rules_in_key(image_of, _differentiated_twice, x)
+    loss_of, scores = with_rules_in_key(loss_of, _differentiated_twice, image, x)
+    return LinearComposite(image_of, loss_of) if maps and scores else None

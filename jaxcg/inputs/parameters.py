@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_ONE_FOR_EACH = "Return one entry for each entry of x, in the same structure."
+
 
 def is_number_list(value: object) -> bool:
     """Whether this is an array typed as nested lists or tuples, and not a pytree of arrays."""
@@ -69,7 +71,7 @@ def as_floats(leaf: Any, where: str) -> Array:
     return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
 
 
-def matching(tree: Any, x: Any, what: str) -> Any:
+def matching(tree: Any, x: Any, what: str, remedy: str = _ONE_FOR_EACH) -> Any:
     """`tree` in the dtypes of `x`, or an error if its structure or shapes differ."""
     structure: Any
     leaves, structure = jax.tree.flatten(x)
@@ -83,9 +85,6 @@ def matching(tree: Any, x: Any, what: str) -> Any:
     )
     if not fits:
         got, wanted = (jax.tree.map(jnp.shape, t) for t in (tree, x))
-        raise ValueError(
-            f"{what} has shape {got}, but x has shape {wanted}. Return one entry for each "
-            "entry of x, in the same structure."
-        )
+        raise ValueError(f"{what} has shape {got}, but x has shape {wanted}. {remedy}")
     pairs = zip(parts, leaves, strict=True)
     return structure.unflatten(part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs)

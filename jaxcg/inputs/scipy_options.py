@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxcg.inputs.assembler import Options
+from jaxcg.inputs.options import Options
 from jaxcg.solve.core.method import named
 
 _KEYWORDS = {"gtol": "tol", "ftol": "ftol", "maxiter": "maxiter", "maxfun": "maxfev"}

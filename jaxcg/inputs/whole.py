@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.inputs import models
-from jaxcg.inputs.assembler import Options
 from jaxcg.inputs.bounds import of_free_part
 from jaxcg.inputs.frozen import Frozen, Partition, partition
 from jaxcg.inputs.functions import as_pair
+from jaxcg.inputs.hooks import check_preconditioner
+from jaxcg.inputs.options import Options
 from jaxcg.inputs.parameters import is_number, matching
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.problem.objectives.composite import Composite
 from jaxcg.solve.core.result import Result
 
 T = TypeVar("T")
+
+_SAME_START = "A solve resumes only with an x0 like the one that it began with."
 
 
 def with_partition(
@@ -75,6 +78,7 @@ def on_free_part(
             jac(whole(free, held), *args), "The gradient from jac"
         )
     if callable(precondition):
+        check_preconditioner(precondition)
         changes["preconditioner"] = lambda g, free: parts.select(
             precondition(parts.zero_filled(g), parts.merge(free)), "The preconditioner's output"
         )
@@ -100,8 +104,10 @@ def restored(parts: Partition, result: Result) -> Result:
 def resumed(parts: Partition, result: Result) -> Partition:
     """The same partition, of the point where `result` ended."""
     if parts.is_whole:
-        return dataclasses.replace(parts, free=matching(result.x, parts.free, "resume.x"))
-    free = matching(parts.select(result.x, "resume.x"), parts.free, "resume.x")
+        return dataclasses.replace(
+            parts, free=matching(result.x, parts.free, "resume.x", _SAME_START)
+        )
+    free = matching(parts.select(result.x, "resume.x"), parts.free, "resume.x", _SAME_START)
     # After `jit` or a checkpoint, a result has arrays for Python's integers and flags.
     pairs = zip(parts.leaves, parts.structure.flatten_up_to(result.x), strict=True)
     leaves = [

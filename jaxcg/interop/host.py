@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcg.jax_support import callbacks
 from jaxcg.problem.objectives.plain import Plain
 from jaxcg.solve.core.config import Solver
 from jaxcg.solve.core.result import Result
@@ -91,11 +92,7 @@ def solve(
     problem = Problem(
         solver=solver,
         objective=Plain(Partial(_value, number), Partial(_value_and_gradient, number)),
-        stop=None,
         checks_gradient=checks_gradient,
-        history_room=None,
-        keeps_iterates=False,
-        observer=None,
     )
     watch = None if callback is None else functools.partial(relay.ask, callback, otherwise=True)
     # An accelerator that waits for a callback could not run any JAX code within it.
@@ -122,15 +119,12 @@ def _value_and_gradient(number: Array, x: Array) -> tuple[tuple[Array, None], Ar
 
 
 def _called_back(number: Array, x: Array, with_gradient: bool) -> Array:
-    """The value, followed by any gradient.
-
-    Numbers cross as bytes, since a callback's thread may have float64 switched off.
-    """
+    """The value, followed by any gradient."""
     size, dtype = 1 + with_gradient * x.size, x.dtype
-    words = jax.ShapeDtypeStruct((size, dtype.itemsize), np.uint8)
+    words = jax.ShapeDtypeStruct((size, dtype.itemsize // 4), np.uint32)
     answer = functools.partial(_answer, dtype=dtype, size=size)
-    found = jax.pure_callback(answer, words, number, lax.bitcast_convert_type(x, np.uint8))
-    return lax.bitcast_convert_type(found, dtype)
+    found = jax.pure_callback(answer, words, number, callbacks.as_words(x))
+    return lax.bitcast_convert_type(found, dtype).reshape(size)
 
 
 def _answer(number: Array, words: Array, dtype: np.dtype, size: int) -> np.ndarray:
@@ -140,5 +134,5 @@ def _answer(number: Array, words: Array, dtype: np.dtype, size: int) -> np.ndarr
         return np.append(value(x.copy()), gradient(x.copy()) if size > 1 else []).astype(dtype)
 
     # NaN everywhere ends a solve that the caller has left.
-    found = relay.ask(evaluated, np.ravel(words).view(dtype), np.full(size, np.nan, dtype))
-    return found.view(np.uint8).reshape(size, -1)
+    found = relay.ask(evaluated, callbacks.from_words(words, dtype), np.full(size, np.nan, dtype))
+    return found.view(np.uint32).reshape(size, -1)

@@ -1,7 +1,6 @@
 """What optax hands to `init` and `update`."""
 
 import contextlib
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxcg.inputs.assembler import as_preconditioner
+from jaxcg.inputs import assembler
+from jaxcg.inputs.hooks import signature_of
+from jaxcg.inputs.options import Options
 from jaxcg.jax_support.sharding import possible_shards
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
-from jaxcg.problem.geometry.euclidean import Euclidean
-from jaxcg.solve.core import auto
-from jaxcg.solve.core.config import Solver, configure
+from jaxcg.solve.core.config import Solver
 from jaxcg.solve.core.method import Method
 from jaxcg.solve.saving import saved
-from jaxcg.stopping.criteria import Limits
 
 Preconditioner = Callable[[Any, Any], Any] | None
 
@@ -27,7 +25,10 @@ Preconditioner = Callable[[Any, Any], Any] | None
 def checked_params(params: Any, who: str) -> Any:
     if params is None:
         raise ValueError(f"{who} needs the parameters: call update(grads, state, params, ...).")
-    for path, leaf in jax.tree.leaves_with_path(params):
+
+    def as_array(path: Any, leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.ShapeDtypeStruct):
+            leaf = jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
         is_number = isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
         if not (is_number and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)):
             raise TypeError(
@@ -35,9 +36,10 @@ def checked_params(params: Any, who: str) -> Any:
                 f"{leaf!r:.60}. Split the model first: eqx.partition(model, eqx.is_inexact_array) "
                 "or nnx.split(model, nnx.Param, ...)."
             )
-    if not jax.tree.leaves(params):
-        raise ValueError(f"{who} was given no parameters.")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+        return jnp.asarray(leaf, jnp.result_type(leaf))
+
+    # A tree with no leaves may be optax's placeholder, which must come back as it is.
+    return jax.tree.map_with_path(as_array, params) if jax.tree.leaves(params) else params
 
 
 def _is_masked(node: object) -> bool:
@@ -80,22 +82,17 @@ def solver_for(
     layout = Layout.of(params, pack=possible_shards(params) == 1)
     if earlier is not None:
         saved.check_version(earlier)
-        # A saved state keeps the meaning that "auto" had when it was made.
-        method = method or auto.with_memory(saved.memory_of(earlier))
-    method = method or auto.with_memory(auto.memory_for(layout, preconditioner is None))
-    geometry = Euclidean(Space(layout, value_dtype or layout.scalar_dtype()))
-    limits = Limits() if method.tol is None else Limits(method.tol, to_rounding=None)
-    given = as_preconditioner(preconditioner, params, layout)
+    space = Space(layout, value_dtype or layout.scalar_dtype())
+    options = Options(method=method or "auto", preconditioner=preconditioner)
     # Every update would allocate the room for a dense factor, though only the last might use it.
-    return configure(method, geometry, limits, given, may_gather=False)
+    return assembler.solver_for(params, space, options, earlier=earlier, may_gather=False)
 
 
 def keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
     """The extra arguments that `value_fn` takes. The rest belong to other links of a chain."""
-    try:
-        _, *parameters = inspect.signature(value_fn).parameters.values()
-    except ValueError:
+    if (signature := signature_of(value_fn)) is None:
         return {}
+    parameters = list(signature.parameters.values())[1:]
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return extra_args
     return {p.name: extra_args[p.name] for p in parameters if p.name in extra_args}

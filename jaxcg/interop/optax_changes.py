@@ -1,42 +1,69 @@
 """What an optax loop can change under the solver: the data, and which parameters are frozen."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxcg.jax_support.batching import when
-from jaxcg.jax_support.fingerprint import fingerprint, is_sampled
+from jaxcg.jax_support.workarounds import once
+from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import Layout
-from jaxcg.numerics.scalars import where
+from jaxcg.numerics.scalars import choose, where
 from jaxcg.numerics.vectors import Vector
+from jaxcg.problem.geometry.euclidean import Point
 from jaxcg.problem.objectives.linear_composite import Objective
 from jaxcg.problem.objectives.plain import Plain
+from jaxcg.solve.core.config import Solver
+from jaxcg.solve.core.state import State
 from jaxcg.stopping.status import Status
 
+# A guess: where sums are unordered, two gradients of rounding seldom differ by so many times one.
+_CHANGED = 4
 
-class Checksums:
-    """The checksum of an objective's data, before an update and after it.
 
-    A running solve evaluates the objective and so sees any change, and a sample only lets it see
-    one sooner. A solve that has stopped evaluates nothing, so it reads all the data.
+class Reading(NamedTuple):
+    """The value and the whole gradient, frozen entries included."""
+
+    value: Array
+    gradient: Vector
+
+
+def confirmed(
+    solver: Solver,
+    objective: Objective,
+    x: Vector,
+    frozen: Vector | None,
+    before: Any,
+    end: State,
+    reached: Reading,
+) -> tuple[Reading, Array]:
+    """What to report at x, and whether a solve that had stopped must run again.
+
+    A solve that has stopped evaluates x in every update, and compares that with what it found in
+    the first. One piece of code takes both readings, so they are equal unless something changed.
     """
+    space, layout, stopped = solver.space, solver.space.layout, ~end.running
 
-    def __init__(self, objective: Objective, status: Array) -> None:
-        self._objective, self._had_stopped = objective, status != Status.RUNNING.value
-        self._sample = fingerprint(objective, sampled=True)
-        self.before = self._whole_if(self._had_stopped, self._sample)
+    def read() -> Reading:
+        (value, _), gradient = objective.value_and_grad(layout.tree(list(map(once, x))))
+        return Reading(space.scalar(value), layout.gradient_blocks(gradient))
 
-    def after(self, status: Array) -> Array:
-        stopped = status != Status.RUNNING.value
-        whole = self._whole_if(stopped & ~self._had_stopped, self.before)
-        return where(stopped, whole, self._sample)
+    def point(reading: Reading) -> Point:
+        free = reading.gradient if frozen is None else zero_where(frozen, reading.gradient)
+        return solver.geometry.measured(Point(x, reading.value, free))
 
-    def _whole_if(self, needed: Array, otherwise: Array) -> Array:
-        if not is_sampled(self._objective):
-            return otherwise
-        whole = when(needed, lambda: fingerprint(self._objective, sampled=False), otherwise)
-        return where(needed, whole, otherwise)
+    fresh = when(stopped, read, reached)
+    first = Reading(space.scalar(before.value), layout.gradient_blocks(before.grad))
+    new, old, termination = point(fresh), point(first), solver.termination
+    change = space.largest(vectors.subtract(new.gradient, old.gradient))
+    differs = ~termination.is_same_value(end.progress, new.value, old.value)
+    differs |= (change > _CHANGED * old.gradient_size) | termination.meets_tol(old, solver.geometry)
+    was_idle = stopped & (before.status != Status.RUNNING.value) & (end.nfev == 0)
+    is_solved = termination.meets_tol(new, solver.geometry)
+    revived = was_idle & new.finite & differs & ~is_solved
+    reading = choose(stopped & new.finite, fresh, reached)
+    return choose(was_idle & new.finite & ~differs, first, reading), revived
 
 
 def holding(layout: Layout, objective: Objective, x: Vector, frozen: Vector) -> Plain:

@@ -60,11 +60,15 @@ def scale_by_cg(
 
     def init(params: Any) -> ScaleByCGState:
         params = checked_params(params, "scale_by_cg")
+        if not jax.tree.leaves(params):
+            return ScaleByCGState(count(0), params, params, saved.NOTHING)
         solver = solver_for(chosen, params, preconditioner)
         return compiled(_init, solver)(solver, params)
 
     def update(updates: Any, state: ScaleByCGState, params: Any = None) -> tuple[Any, Any]:
         params = checked_params(params, "scale_by_cg")
+        if not jax.tree.leaves(params):
+            return updates, state._replace(count=optax.safe_increment(state.count))
         solver = solver_for(chosen, params, preconditioner, state.solver)
         return compiled(_update, solver)(
             solver, matching(updates, params, "updates"), state, params

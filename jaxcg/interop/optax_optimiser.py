@@ -19,13 +19,13 @@ from jaxcg.interop.optax_calls import (
     masked_like,
     solver_for,
 )
-from jaxcg.interop.optax_changes import Checksums, holding, zero_where
+from jaxcg.interop.optax_changes import Reading, confirmed, holding, zero_where
 from jaxcg.jax_support.cache import compiled
-from jaxcg.jax_support.fingerprint import fingerprint, of_program
+from jaxcg.jax_support.fingerprint import fingerprint
 from jaxcg.jax_support.underivable import without_derivative
 from jaxcg.numerics import vectors
 from jaxcg.numerics.layout import conjugated
-from jaxcg.numerics.scalars import count
+from jaxcg.numerics.scalars import count, where
 from jaxcg.problem.geometry.euclidean import Point
 from jaxcg.problem.objectives.linear_composite import Objective
 from jaxcg.solve.core.config import Solver
@@ -44,7 +44,7 @@ class NonlinearCGState(NamedTuple):
         value: The value after the last update, or infinity before the first.
         grad: The gradient there, as `jax.grad` gives it.
         learning_rate: The last step length.
-        num_linesearch_steps: The evaluations that the last update took.
+        num_linesearch_steps: The evaluations that the last update took to move.
         solver: The rest, as a flat dictionary of arrays.
     """
 
@@ -85,6 +85,11 @@ def nonlinear_cg(
 
     def init(params: Any) -> NonlinearCGState:
         params = checked_params(params, "nonlinear_cg")
+        if not jax.tree.leaves(params):
+            zero, done = jnp.zeros(()), count(Status.CONVERGED)
+            return NonlinearCGState(
+                count(0), done, zero + jnp.inf, params, zero, count(0), saved.NOTHING
+            )
         solver = solver_for(chosen, params, preconditioner)
         return compiled(_init, solver)(solver, params)
 
@@ -99,6 +104,8 @@ def nonlinear_cg(
         **extra_args: Any,
     ) -> tuple[Any, NonlinearCGState]:
         params = checked_params(params, "nonlinear_cg")
+        if not jax.tree.leaves(params):
+            return updates, state._replace(count=optax.safe_increment(state.count))
         if value is None or grad is None or value_fn is None:
             given = {"value": value, "grad": grad, "value_fn": value_fn}
             missing = ", ".join(name for name in given if given[name] is None)
@@ -172,31 +179,33 @@ def _update(
     )
     # optax's caller has already conjugated a complex gradient.
     steer = gradient = layout.gradient_blocks(conjugated(grad))
-    setting: Any = of_program(objective.value.program)  # type: ignore[union-attr]
     posed, whole_gradient, frozen = objective, None, None
     if updates is not None:
         steer = layout.gradient_blocks(conjugated(updates))
         frozen = [(s == 0) & (g != 0) for s, g in zip(steer, gradient, strict=True)]
-        setting += sum(jnp.sum(block, dtype=jnp.uint32) for block in frozen)
         posed, whole_gradient = holding(layout, objective, x, frozen), gradient
         gradient = zero_where(frozen, gradient)
-    data = Checksums(objective, state.status)
+    setting = fingerprint(objective, sampled=True) + fingerprint(frozen, sampled=False)
     stale = value.astype(state.value.dtype) == state.value
     given = single_iteration.Given(
         at=Point(x, solver.space.scalar(value), gradient, whole_gradient, stale=stale),
         steer=steer,
         expected_value=solver.space.scalar(state.value),
-        disturbed=data.before + setting + fingerprint(x, True) != state.solver["fingerprint"],
+        disturbed=setting + fingerprint(x, sampled=True) != state.solver["fingerprint"],
     )
     end, kept = single_iteration.iterate(solver, posed, kept, state.status, given)
     move = vectors.rounded_like(vectors.between(x, end.at.x), x)
     move = move if frozen is None else zero_where(frozen, move)
-    checksum = data.after(end.status) + setting + fingerprint(vectors.add(x, move), True)
+    after = vectors.add(x, move)
+    reached = Reading(end.at.value, end.at.gradient if frozen is None else end.at.aux)
+    reached, revived = confirmed(solver, objective, after, frozen, state, end, reached)
+    # A checksum that cannot match makes the next update start afresh.
+    checksum = setting + fingerprint(after, sampled=True) + revived.astype(jnp.uint32)
     new = NonlinearCGState(
         count=optax.safe_increment(state.count),
-        status=end.status,
-        value=end.at.value,
-        grad=layout.gradient_tree(end.at.gradient if frozen is None else end.at.aux),
+        status=where(revived, Status.RUNNING.value, end.status),
+        value=reached.value,
+        grad=layout.gradient_tree(reached.gradient),
         learning_rate=kept.length / solver.preconditioner.natural_step(kept.direction.unit),
         num_linesearch_steps=end.nfev,
         solver=_saved(solver, kept, checksum),

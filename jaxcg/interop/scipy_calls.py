@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import math
 import multiprocessing
 import numbers
@@ -12,8 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-# Chosen to lie above the usual rounding of float32.
-_AGREEMENT = 1e-5
+from jaxcg.inputs.hooks import signature_of
+
+# Chosen to show a term that vanishes at the start, over the size of each variable.
+_NUDGE = 1e-3
+# A guess at more than float32's rounding can change a value that is still worth solving for.
+_DISAGREEMENT = 1e-2
 
 
 def as_box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -51,11 +54,8 @@ def as_callback(callback: Any, optimize_result: Any) -> Callable[[np.ndarray, fl
     """Either of SciPy's forms, as a function of x and the value."""
     if not callable(callback):
         raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except ValueError:
-        names = set()
-    if names == {"intermediate_result"}:
+    signature = signature_of(callback)
+    if signature is not None and set(signature.parameters) == {"intermediate_result"}:
         return lambda x, value: callback(intermediate_result=optimize_result(x=x, fun=value))
     return lambda x, _: callback(x)
 
@@ -86,12 +86,12 @@ class Calls:
         dtype: The coarser of the precisions of x and of the value.
     """
 
-    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], x0: np.ndarray) -> None:
+    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], x0: np.ndarray, box: Any) -> None:
         self._fun, self._jac, self._args, self.nfev, self.njev = fun, jac, args, 0, 0
         self.mapper: Callable[..., Any] = map
         usual = bool(jax.enable_x64.value)
         self.x64 = usual or x0.dtype == np.float64
-        output = self._start(x0) if self.x64 == usual else self._start_in_float64(x0)
+        output = self._start(x0) if self.x64 == usual else self._start_in_float64(x0, box)
         self.is_jax = isinstance(output, jax.Array)
         narrow = getattr(output, "dtype", None) in (np.float16, np.float32)
         self.dtype = np.dtype(np.float32) if narrow else x0.dtype
@@ -105,22 +105,31 @@ class Calls:
             self.gradient(x0)
         return output
 
-    def _start_in_float64(self, x0: np.ndarray) -> Any:
-        """In float64, code written for float32 may mix dtypes or draw other random numbers."""
+    def _start_in_float64(self, x0: np.ndarray, box: Any) -> Any:
+        """In float64, code written for float32 may mix dtypes or draw other random numbers.
+
+        A value shows those, whatever wraps the function: it changes with JAX's way of drawing.
+        SciPy remembers the last point's value, so the calls near the start alternate with it.
+        """
+        nudge = _NUDGE * np.where(x0 == 0, 1, np.abs(x0)) / (1 + np.arange(x0.size) % 7)
+        near = np.clip(np.where(x0 + nudge <= box[1], x0 + nudge, x0 - nudge), *box)
         with contextlib.suppress(TypeError):
-            output = self._start(x0)
-            if not (isinstance(output, jax.Array) and self._draws_other_numbers(x0)):
+            (wide,), output = self.values([near]), self._start(x0)
+            with jax.threefry_partitionable(not jax.threefry_partitionable.value):
+                (redrawn,) = self.values([near])
+            if not abs(redrawn - wide) > 0 and not self._is_another_function(x0, output):
                 return output
         self.x64 = False
         return self._start(x0)
 
-    def _draws_other_numbers(self, x0: np.ndarray) -> bool:
+    def _is_another_function(self, x0: np.ndarray, output: Any) -> bool:
+        """Whether the user's own setting gives a JAX function quite another value."""
+        if not isinstance(output, jax.Array):
+            return False
         self.nfev += 1
         with contextlib.suppress(Exception):
-            plain, wide = _called(self._fun, self._args, False, x0), self._known_value[1]
-            if abs(_as_scalar(plain) - wide) > _AGREEMENT * abs(wide):
-                # Rounding can differ as much, and then float64 is the better of the two.
-                return "random_bits" in str(jax.make_jaxpr(lambda x: self._fun(x, *self._args))(x0))
+            plain, wide = _as_scalar(_called(self._fun, self._args, False, x0)), _as_scalar(output)
+            return abs(plain - wide) > _DISAGREEMENT * abs(wide)
         return False
 
     def value(self, x: np.ndarray) -> float:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxcg.display.extras import require
-from jaxcg.inputs.assembler import as_ftol, as_limits
+from jaxcg.inputs.assembler import Call
+from jaxcg.inputs.options import Options
 from jaxcg.interop import scipy_solve
 from jaxcg.interop.scipy_calls import Calls, as_box, as_callback, as_map
 from jaxcg.numerics.layout import Layout
 from jaxcg.solve.core import auto
-from jaxcg.solve.core.method import Method, named, tolerance
+from jaxcg.solve.core.method import Method, named
 from jaxcg.stopping.status import Status
 
 # The codes of SciPy's CG. It has 2 for every other failure.
@@ -80,9 +81,15 @@ def scipy_method(
     box = as_box(bounds, x0.size)
     x0 = np.clip(x0, *box).astype(x0.dtype)
     chosen = _with_settings(method, x0, {"c1": c1, "c2": c2, "norm": norm, "memory": maxcor})
-    tol = tolerance(named(chosen), tol if gtol is None else gtol)
-    maxiter, maxfun = _whole(_MAXITER if maxiter is None else maxiter), _whole(maxfun)
-    as_limits(tol, maxiter, maxfun)
+    options = Options(
+        method=chosen,
+        tol=tol if gtol is None else gtol,
+        ftol=ftol,
+        maxiter=_whole(_MAXITER if maxiter is None else maxiter),
+        maxfev=_whole(maxfun),
+        bounds=tuple(map(np.array, box)) if np.isfinite(box).any() else None,
+    )
+    options.limits()
     call_back = None if callback is None else as_callback(callback, optimize.OptimizeResult)
     iterates = [x0]
 
@@ -91,11 +98,9 @@ def scipy_method(
         if call_back is not None:
             call_back(x, value)
 
-    task = scipy_solve.Task(
-        *(fun, args, x0, box, chosen, tol, as_ftol(ftol), maxiter, maxfun),
-        watch=watch if call_back is not None or return_all else None,
-    )
-    calls = Calls(fun, jac, args, x0)
+    is_watched = call_back is not None or return_all
+    task = scipy_solve.Task(Call(fun, args, options), x0, box, watch if is_watched else None)
+    calls = Calls(fun, jac, args, x0, box)
     found = scipy_solve.by_autodiff(task, calls) if jac is None and calls.is_jax else None
     if found is None and jac is None:
         with as_map(workers) as calls.mapper:

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg.api.minimize import minimize
-from jaxcg.inputs import objectives
-from jaxcg.inputs.assembler import as_limits
-from jaxcg.inputs.bounds import as_geometry
+from jaxcg.api import solving
+from jaxcg.curvature import products
+from jaxcg.inputs import assembler
+from jaxcg.inputs.assembler import Call
+from jaxcg.inputs.options import Options
 from jaxcg.interop import host
 from jaxcg.interop.differences import Differences
 from jaxcg.interop.scipy_calls import Calls
 from jaxcg.jax_support.cache import compiled
 from jaxcg.numerics.layout import Layout
 from jaxcg.numerics.space import Space
-from jaxcg.solve.core import auto
-from jaxcg.solve.core.config import configure
-from jaxcg.solve.core.method import Method, named, tolerance
+from jaxcg.problem.geometry.euclidean import Point
 from jaxcg.solve.core.result import Result
+from jaxcg.solve.drivers.while_loop import Problem
 from jaxcg.stopping.status import Status
 
 # The defaults of SciPy's L-BFGS-B: `gtol`, `ftol` and `maxcor`.
@@ -42,20 +42,14 @@ Pairs = tuple[np.ndarray, np.ndarray]
 class Task(NamedTuple):
     """The user's call, checked. `watch(x, value)` may raise `StopIteration`."""
 
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
+    call: Call
     x0: np.ndarray
     box: tuple[np.ndarray, np.ndarray]
-    method: str | Method
-    tol: float | None
-    ftol: float | None
-    maxiter: int
-    maxfun: int | None
     watch: Callable[[np.ndarray, float], None] | None
 
     @property
-    def bounds(self) -> Any:
-        return tuple(map(np.array, self.box)) if np.isfinite(self.box).any() else None
+    def options(self) -> Options:
+        return self.call.options
 
 
 class Found(NamedTuple):
@@ -80,7 +74,7 @@ class _Watcher:
         except StopIteration:
             self.status = Status.STOPPED
         else:
-            if task.maxfun is not None and self._spent() >= task.maxfun:
+            if task.options.maxfev is not None and self._spent() >= task.options.maxfev:
                 self.status = Status.MAX_EVALUATIONS
         return self.status is not None
 
@@ -95,30 +89,17 @@ def by_autodiff(task: Task, calls: Calls) -> Found | None:
     """`None` if JAX cannot differentiate the objective, or gets no finite gradient at the start."""
     watcher = _Watcher(task, lambda: 0)
     with jax.enable_x64(calls.x64):
-        x0 = jax.numpy.asarray(task.x0)
+        options = dataclasses.replace(task.options, has_callback=task.watch is not None)
         try:
-            objective = objectives.prepare(task.fun, x0, task.args, None, False, False).objective
-            differentiated = compiled(_gradient, objective)
-            if not np.isfinite(differentiated(objective, x0)).all():
+            posed = assembler.assembled(task.call._replace(options=options), task.x0)
+            problem, x0 = posed.problem, posed.parts.free
+            if not np.isfinite(compiled(_gradient, problem.objective)(problem.objective, x0)).all():
                 return None
         except Exception:
             # Plain Python fails on a tracer in any number of ways, and the plain call has worked.
             return None
-        limits = {
-            "tol": task.tol,
-            "ftol": task.ftol,
-            "maxiter": task.maxiter,
-            "maxfev": task.maxfun,
-        }
-        result = minimize(
-            *(task.fun, x0, task.args),
-            method=task.method,
-            bounds=task.bounds,
-            callback=None if task.watch is None else watcher,
-            **limits,  # type: ignore[arg-type]
-        )
-        result = watcher.judged(result)
-        pairs = _probed(lambda x: np.asarray(differentiated(objective, x)), result)
+        result = watcher.judged(solving.solved(posed, watcher if task.watch else None, None))
+        pairs = _conjugate_pairs(problem, result)
     # The box may have been rounded to float32.
     x = np.clip(result.x, *task.box).astype(task.x0.dtype)
     return _lenient(task, dataclasses.replace(result, x=x, jac=result.jac.astype(x.dtype)), pairs)
@@ -142,7 +123,7 @@ def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> F
     differences = Differences(calls.values, task.x0, task.box, eps, step, relative_step)
 
     # A gradient that is taken for zero would meet any `tol`.
-    has_tol = tolerance(named(task.method), task.tol) is not None
+    has_tol = task.options.tolerance is not None
 
     def gradient(x: np.ndarray) -> np.ndarray:
         return (differences if has_tol else differences.resolved)(x, calls.value(x))
@@ -151,7 +132,7 @@ def by_differences(task: Task, calls: Calls, step: Any, relative_step: Any) -> F
     stalled = result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     if (
         stalled
-        and task.tol is None
+        and task.options.tolerance is None
         and differences.finds_nothing_lower(result.x, float(result.fun))
     ):
         fall = 0
@@ -187,12 +168,10 @@ def _on_host(
             return np.asarray(calls.value(x), x0.dtype)
 
     with jax.enable_x64(x0.dtype == np.float64):
-        layout = Layout.of(x0, False)
-        method = named(task.method) or auto.with_memory(auto.memory_for(layout, True))
-        geometry = as_geometry(task.bounds, x0, Space(layout, calls.dtype))
-        limits = as_limits(task.tol, task.maxiter, None)._replace(ftol=task.ftol)
-        solver = configure(method, geometry, limits)
-        callback = None if task.watch is None and task.maxfun is None else watcher
+        # The watcher counts the calls, of which differences make many for each evaluation.
+        options = dataclasses.replace(task.options, maxfev=None)
+        solver = assembler.solver_for(x0, Space(Layout.of(x0, False), calls.dtype), options)
+        callback = None if task.watch is None and task.options.maxfev is None else watcher
         result = host.solve(solver, x0, value, noted_gradient, callback, checks_gradient)
         return watcher.judged(result), _stacked(pairs, x0.size), fall
 
@@ -203,11 +182,11 @@ def _lenient(task: Task, result: Result, pairs: Pairs, fall: float = np.inf) -> 
     if result.success and np.array_equal(*task.box):
         return Found(result, "All independent variables were fixed by bounds.", pairs)
     ended_short = status not in (Status.CONVERGED, Status.STOPPED, Status.UNBOUNDED)
-    if task.tol is None and ended_short and np.isfinite(value):
+    if task.options.tolerance is None and ended_short and np.isfinite(value):
         projected = np.clip(result.jac, result.x - task.box[1], result.x - task.box[0])
         if np.max(np.abs(projected)) <= _GTOL:
             return Found(_with_status(result, Status.CONVERGED), _SMALL_GRADIENT, pairs)
-        ftol = _FTOL if task.ftol is None else task.ftol
+        ftol = _FTOL if task.options.ftol is None else task.options.ftol
         if status != Status.NON_FINITE and fall <= ftol * abs(value):
             return Found(_with_status(result, Status.CONVERGED), _NOTHING_LOWER, pairs)
     return Found(result, _MESSAGES.get(status) or result.message, pairs)
@@ -221,19 +200,22 @@ def _with_status(result: Result, status: Status) -> Result:
     return _with(result, status=np.int32(status), success=status == Status.CONVERGED)
 
 
-def _probed(gradient: host.Function, result: Result) -> Pairs:
-    """Pairs along conjugate directions at the answer. A compiled solve leaves none on the host."""
-    x, pairs = result.x, list[Pairs]()
-    length = np.finfo(x.dtype).eps ** (1 / 2) * np.where(x == 0, 1, np.abs(x))
-    for at in range(min(x.size, _PAIRS)):
-        s = np.where(np.arange(x.size) == at, length, 0)
+def _conjugate_pairs(problem: Problem, result: Result) -> Pairs:
+    """Pairs from the Hessian at the answer. A compiled solve leaves none on the host."""
+    size, pairs = result.x.size, list[Pairs]()
+    product = compiled(_product, problem, operations=problem.operations)
+    for s in np.eye(min(size, _PAIRS), size, dtype=result.x.dtype):
         for earlier, change in pairs:
             s = s - (s @ change) / (earlier @ change) * earlier
-        s = (x + s).astype(x.dtype) - x
-        y = gradient(x + s) - result.jac
+        y = np.asarray(product(problem, result.x, result.jac, s))
         if s @ y > 0:
             pairs.append((s, y))
-    return _stacked(pairs, x.size)
+    return _stacked(pairs, size)
+
+
+def _product(problem: Problem, x: Any, gradient: Any, v: Any) -> Any:
+    at = Point([x], problem.solver.space.scalar(0), [gradient])
+    return products.at_point(problem.objective, problem.solver.geometry, at).product([v])[0]
 
 
 def _stacked(pairs: Any, size: int) -> Pairs:

@@ -61,6 +61,10 @@ _kept: list[_Entry] = []
 _lent: weakref.WeakSet[_Entry] = weakref.WeakSet()
 
 
+def compiled_afresh(function: Callable[..., T]) -> Callable[..., T]:
+    return function if is_staging() else _Entry(function, None, donate=None, hasty=False)
+
+
 def compiled(
     function: Callable[..., T],
     structure: Any,

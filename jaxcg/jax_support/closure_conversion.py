@@ -50,19 +50,30 @@ def trace(
     return Traced([*jax.tree.leaves(bound), *data], program, jax.tree.structure(types)), types
 
 
-def with_rules_in_key(traced: Traced, *arguments: Any) -> Traced:
-    """The same function, equal to another only if their custom derivatives do the same too."""
-    if is_staging() or not traced.program.has_foreign_rules:
-        return traced
+def with_rules_in_key(
+    traced: Traced, derivative: Callable[..., Any], *arguments: Any
+) -> tuple[Traced, bool]:
+    """The same function, equal to another only if `derivative(traced, *arguments)` is too.
 
-    def pulled_back(data: list[Any], *given: Any) -> Any:
-        outputs, pull = jax.vjp(dataclasses.replace(traced, data=data), *given)
-        return pull(outputs)
-
+    Also whether that derivative can be run. A rule may have read a value of the finished trace.
+    """
+    if not traced.program.has_foreign_rules:
+        return traced, True
     # The function's data are arguments here, so any array left in the jaxpr belongs to a rule.
-    derivative = jax.make_jaxpr(pulled_back)(traced.data, *arguments)
-    program = traced.program.told_apart_by(Keys().of(derivative))
-    return dataclasses.replace(traced, program=program)
+    closed = jax.make_jaxpr(
+        lambda data, *given: derivative(dataclasses.replace(traced, data=data), *given)
+    )(traced.data, *arguments)
+    outer = set(map(id, traced.data))
+    if any(has_tracers(value) and id(value) not in outer for value in closed.consts):
+        return traced, False
+    return dataclasses.replace(
+        traced, program=traced.program.told_apart_by(Keys().of(closed))
+    ), True
+
+
+def has_foreign_rules(tree: Any) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return any(isinstance(node, Traced) and node.program.has_foreign_rules for node in nodes)
 
 
 def is_staging() -> bool:

@@ -1,9 +1,9 @@
-"""A rough count of the arithmetic in a traced function."""
+"""Hints from a traced function: its cost and its shapes. They steer choices, never answers."""
 
 import math
 from collections.abc import Iterable
 
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxcg.jax_support.keys import is_jaxpr
 
@@ -15,6 +15,17 @@ _ASSUMED_TRIPS = 10
 def operations(equations: Iterable[JaxprEqn]) -> float:
     """The cost, in elementwise operations on one number."""
     return sum(map(_cost, equations))
+
+
+def row_lengths(equations: Iterable[JaxprEqn], size: int) -> set[int]:
+    """The entries in a row of each grid into which a vector of this size is reshaped."""
+    found = set()
+    for equation in equations:
+        if equation.primitive.name == "reshape" and equation.invars[0].aval.shape == (size,):  # type: ignore[attr-defined]
+            found.add(size // equation.params["new_sizes"][0])
+        for inner in jaxprs_in_params(equation.params):
+            found |= row_lengths(inner.eqns, size)
+    return found
 
 
 def _cost(equation: JaxprEqn) -> float:

@@ -1,16 +1,13 @@
-"""A cheap sign that arrays or a program have changed."""
+"""A cheap sign that arrays have changed."""
 
 import math
-import zlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
 
-from jaxcg.jax_support.program import Program
 from jaxcg.jax_support.sharding import has_explicit_sharding
 
 # Tuned on the race's network, so that the checksum costs little beside a step.
@@ -31,24 +28,6 @@ def fingerprint(tree: Any, sampled: bool) -> Array:
             leaf = jax.random.key_data(leaf)
         total = total * _GOLDEN + _checksum(_sample(leaf) if sampled else leaf)
     return total
-
-
-def is_sampled(tree: Any) -> bool:
-    """Whether sampling would leave any entry out."""
-    return any(np.size(leaf) > _SAMPLES for leaf in jax.tree.leaves(tree))
-
-
-def of_program(program: Program) -> np.uint32:
-    """A checksum of the operations and the constants, which is the same in every process."""
-    total, waiting, seen = 0, [program.key], set()
-    while waiting:
-        part = waiting.pop()
-        if isinstance(part, tuple) and id(part) not in seen:
-            seen.add(id(part))
-            waiting += part
-        elif isinstance(part, bytes | int | Primitive):
-            total = zlib.crc32(part if isinstance(part, bytes) else str(part).encode(), total)
-    return np.uint32(total)
 
 
 def _sample(leaf: Array) -> Array:

@@ -13,7 +13,10 @@ from jaxcg.jax_support.workarounds import ENABLED
 
 # Tuned on the race: above this many operations in a value, the quicker code generator runs slower.
 _FEW_OPERATIONS = 1e5
-_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 def pays(operations: float) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _CONTEXT = ("compute_type", "threefry_partitionable", "cur_abstract_mesh", "xla_metadata")
 
 
@@ -48,7 +48,7 @@ def _has_rule_of_jax(equation: JaxprEqn) -> bool:
 
 def _has_rules(jaxpr: Any) -> bool:
     return any(
-        equation.primitive.name in _CUSTOM_RULES
+        equation.primitive.name in CUSTOM_RULES
         or any(_has_rules(value) for value in equation.params.values() if is_jaxpr(value))
         for equation in jaxpr.eqns
     )
@@ -77,7 +77,7 @@ class Keys:
     def of_operation(self, equation: JaxprEqn, params: dict[str, Any] | None = None) -> Hashable:
         """`params` stands in for the equation's own."""
         params = equation.params if params is None else params
-        if equation.primitive.name in _CUSTOM_RULES:
+        if equation.primitive.name in CUSTOM_RULES:
             # The rules are fresh closures on each trace, so go by the function that they belong to.
             body = params["call_jaxpr"]
             own = _has_rule_of_jax(equation)

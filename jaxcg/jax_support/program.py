@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcg.jax_support import control_flow
-from jaxcg.jax_support.keys import Keys
+from jaxcg.jax_support.keys import CUSTOM_RULES, Keys
 from jaxcg.jax_support.lifting import Lifting
 
 
@@ -161,6 +162,9 @@ class _Reader:
 def applied(equation: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
     """The outputs of an equation's operation on other inputs."""
     primitive = equation.primitive
+    if primitive.name in CUSTOM_RULES:
+        # A rule is Python code that expects JAX's arrays, and a jaxpr's constants are NumPy's.
+        inputs = [jnp.asarray(v) if isinstance(v, np.ndarray) else v for v in inputs]
     with equation.ctx.manager:
         results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]

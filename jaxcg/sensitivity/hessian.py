@@ -1,6 +1,7 @@
 """What the derivatives of a solution and of a covariance share."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -8,7 +9,22 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcg.jax_support.cache import compiled, compiled_afresh
+from jaxcg.jax_support.closure_conversion import has_foreign_rules
+from jaxcg.problem.objectives.linear_composite import Objective
+from jaxcg.problem.objectives.plain import Plain
+
 T = TypeVar("T")
+
+
+def compiled_for(
+    function: Callable[..., T], objective: Objective, structure: Any, operations: float = math.inf
+) -> Callable[..., T]:
+    """`compiled`, unless the gradient holds a derivative rule, which no key can vouch for here."""
+    gradient = objective.gradient or objective.value if isinstance(objective, Plain) else objective
+    if has_foreign_rules(gradient):
+        return compiled_afresh(function)
+    return compiled(function, structure, operations=operations)
 
 
 def nonzero(tangents: Any) -> dict[int, Array]:

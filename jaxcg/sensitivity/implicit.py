@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxcg.curvature import linear_solve, products
 from jaxcg.curvature.dense import Matrix
-from jaxcg.jax_support.cache import compiled
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.jax_support.precision import exact
 from jaxcg.numerics import vectors
@@ -66,7 +65,7 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[_Answer, _Answer]:
     answer = _answer(*primals)
     given = data, hessian.nonzero(tangents[0]), answer, solve
     with hessian.explained():
-        return answer, compiled(_exact_rates, given)(*given)
+        return answer, hessian.compiled_for(_exact_rates, data[0], given)(*given)
 
 
 _answer.defjvp(_answer_jvp, symbolic_zeros=True)

@@ -93,6 +93,14 @@ class Termination:
         limit = eps**0.5 * jnp.abs(value) + min(100 * eps, eps**0.5) * jnp.abs(start)
         return limit * float(self.allows_noise), start + self.noise(start)
 
+    def is_same_value(self, progress: Progress, new: Array, old: Array) -> Array:
+        """Whether two values at one point may be those of one objective."""
+        doubt = self.allowances(progress, new)[0] + self.space.eps * jnp.abs(new)
+        return jnp.abs(new - old) <= doubt
+
+    def meets_tol(self, at: Point, geometry: Euclidean) -> Array:
+        return self.tests[0].holds(at, geometry)
+
     def review(
         self, progress: Progress, at: Point, trial: Point, search: Search, verdict: Verdict
     ) -> Verdict:
@@ -171,7 +179,7 @@ class Termination:
         again = falling | (is_nearer & found.solved)
         gives_up = (stalled | found.minimum) & ~found.lower & ~again
         status = first_match(
-            (self.tests[0].holds(at, geometry), Status.CONVERGED.value),
+            (self.meets_tol(at, geometry), Status.CONVERGED.value),
             (nfev >= self.maxfev, Status.MAX_EVALUATIONS.value),
             (found.runs_away, Status.NO_MINIMUM.value),
             (found.minimum & self.to_rounding, Status.CONVERGED.value),

@@ -140,3 +140,22 @@ def test_a_state_that_does_not_fit_is_refused():
     future = dataclasses.replace(first, state=first.state | {"version": jnp.asarray(99)})
     with pytest.raises(ValueError, match="format 1, not 99"):
         jaxcg.minimize(rosenbrock, LONG, method="hhsfr", resume=future)
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_callback_under_jit_sees_every_digit_of_a_float64_context():
+    seen = []
+
+    def solve(x, matrix):
+        return jaxcg.minimize(
+            lambda x: jnp.sum(jnp.abs(matrix @ x - 1j / 3) ** 2), x, tol=1e-12, callback=seen.append
+        )
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            result = jax.block_until_ready(jax.jit(solve)(jnp.zeros(400, complex), jnp.eye(400)))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert (seen[-1].x.dtype, seen[-1].fun.dtype) == (np.complex128, np.float64)
+    np.testing.assert_array_equal(seen[-1].x, result.x)

@@ -146,6 +146,47 @@ def test_any_change_of_the_data_revives_a_finished_solve():
 
 
 @pytest.mark.slow
+def test_swapped_freeze_masks_revive_a_finished_solve():
+    def fun(p):
+        return (p["a"] - 1) ** 2 + (p["b"] - 2) ** 2 + jnp.cosh(p["a"] - p["b"])
+
+    x, state = {"a": np.array(0.0), "b": np.array(0.0)}, None
+    for free, held in ("ab", "ba"):
+        optimiser = optax.chain(optax.freeze({free: False, held: True}), jaxcg.nonlinear_cg())
+        step, state = stepper(optimiser, fun), state or optimiser.init(x)
+        for _ in range(30):
+            x, state = step(x, state)
+        assert optax.tree.get(state, "status") == Status.CONVERGED
+        assert abs(jax.grad(fun)(x)[free]) < 1e-9
+
+
+@pytest.mark.slow
+def test_data_that_no_checksum_sees_revive_a_finished_solve_and_others_do_not():
+    optimiser, x = jaxcg.nonlinear_cg(), np.zeros(3)
+    state = optimiser.init(x)
+    for scale in (2.0, 2.001):
+        # A number that a new function closes over is no part of its data.
+        step = stepper(optimiser, lambda x, k=scale: jnp.sum(jnp.cosh(k * x - FEATURES[0])))
+        for _ in range(30):
+            x, state = step(x, state)
+        np.testing.assert_allclose(scale * x, FEATURES[0], atol=1e-7)
+        chex.assert_trees_all_equal(step(x, state), (x, state._replace(count=state.count + 1)))
+        assert state.status == Status.CONVERGED
+
+
+@pytest.mark.parametrize("build", [jaxcg.scale_by_cg, jaxcg.nonlinear_cg])
+def test_init_takes_what_optax_gives_it(build):
+    link, params = build(), {"a": jnp.ones(3), "b": jnp.ones(2)}
+    state = link.init(params)
+    marked = optax.tree.map_params(link, lambda leaf: leaf + 7, state)
+    assert sum(np.all(leaf == 7) for leaf in jax.tree.leaves(marked)) in (2, 4)
+    chex.assert_trees_all_equal(link.init(jax.eval_shape(lambda: params)), state)
+    parted = optax.partition({"x": optax.sgd(1.0), "y": link}, {"a": "x", "b": "x"})
+    moves, _ = parted.update(params, parted.init(params), params)
+    np.testing.assert_array_equal(moves["a"], -1)
+
+
+@pytest.mark.slow
 def test_an_update_has_no_derivative_and_does_not_claim_zero():
     def solution(centre):
         optimiser = jaxcg.nonlinear_cg(Method(tol=1e-9))

@@ -215,6 +215,31 @@ def test_a_jax_objective_keeps_its_dtypes_and_its_random_numbers():
         np.testing.assert_allclose(result.x, noise, atol=1e-5)
 
 
+@pytest.mark.parametrize("wrapping", ["pair", "float"])
+def test_random_numbers_are_kept_whatever_wraps_the_objective(wrapping):
+    def matrix():
+        return jax.random.normal(jax.random.key(0), (5, 2))
+
+    def fun(x):
+        # At the start, the value does not depend on what is drawn.
+        return jnp.sum((matrix() @ x - 1) ** 2)
+
+    ways = {
+        "pair": {"fun": jax.value_and_grad(fun), "jac": True},
+        "float": {"fun": lambda x: float(fun(x))},
+    }
+    expected = np.linalg.lstsq(np.asarray(matrix(), float), np.ones(5))[0]
+    np.testing.assert_allclose(solve(np.zeros(2), **ways[wrapping]).x, expected, atol=2e-3)
+
+
+def test_hess_inv_of_a_variable_that_ends_near_zero():
+    t = np.linspace(-1, 1, 51)
+    y = 3 * t + np.cos(7 * t) - np.cos(7 * t).mean()
+    result = solve([1.0, 1.0], fun=lambda p: jnp.sum((p[0] + p[1] * t - y) ** 2) / 0.02)
+    expected = np.diag([0.01 / 51, 0.01 / (t @ t)])
+    np.testing.assert_allclose(result.hess_inv.todense(), expected, atol=1e-12)
+
+
 def test_a_gradient_that_is_nan_at_the_start_gives_way_to_differences():
     corners = np.array([[0.0, 0], [4, 0], [4, 2], [0, 2]])
     result = solve([0, 0], fun=lambda x: jnp.sqrt(((corners - x) ** 2).sum(1)).sum())

@@ -115,3 +115,25 @@ def test_a_bad_name_and_a_full_matrix_are_refused():
         jaxcg.minimize(jnp.sum, np.zeros(2), preconditioner="hesian")
     with pytest.raises(ValueError, match="takes no preconditioner"):
         jaxcg.minimize(jnp.sum, np.zeros(2), method="bfgs", preconditioner="hessian")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_reshaped", [True, False])
+def test_a_grid_held_as_a_flat_vector_gets_its_band(is_reshaped):
+    rows, columns = 100, 60
+    target = np.sin(np.arange(rows * columns) / 500)
+
+    def fun(x):
+        down = (
+            jnp.diff(x.reshape(rows, columns), axis=0)
+            if is_reshaped
+            else x[columns:] - x[:-columns]
+        )
+        return 1e5 * (jnp.sum(down**2) + jnp.sum(jnp.diff(x) ** 2)) + jnp.sum((x - target) ** 2)
+
+    def solve(x):
+        return jaxcg.minimize(fun, x, preconditioner="hessian", tol=1e-6, maxiter=6)
+
+    # Only an eager solve can measure the band before it makes room for it.
+    result = (jax.jit(solve) if is_reshaped else solve)(np.zeros(rows * columns))
+    assert (result.success, result.preconditioner) == (True, "band")

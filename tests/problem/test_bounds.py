@@ -134,3 +134,15 @@ def test_a_linear_objective_ends_in_a_corner():
     result = jaxcg.minimize(lambda x: x @ TARGET, np.zeros(3), bounds=(-5, 1e6))
     assert result.success
     np.testing.assert_array_equal(result.x, [1e6, -5, -5])
+
+
+def test_a_real_leaf_is_bounded_beside_a_complex_one():
+    def fun(p):
+        return jnp.sum(jnp.abs(p["z"] - 1j) ** 2) + (p["r"] + 1) ** 2
+
+    start = {"z": np.zeros(2, complex), "r": 1.0}
+    result = jaxcg.minimize(fun, start, bounds=({"z": None, "r": 0.0}, None))
+    assert (result.success, result.x["r"]) == (True, 0)
+    np.testing.assert_allclose(result.x["z"], 1j, atol=1e-8)
+    with pytest.raises(ValueError, match="no order"):
+        jaxcg.minimize(fun, start, bounds=(0.0, None))

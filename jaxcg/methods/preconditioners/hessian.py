@@ -1,5 +1,6 @@
 """A preconditioner built from Hessian-vector products, and rebuilt when that pays."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -70,9 +71,15 @@ def general_plan(space: Space) -> Plan:
     return Plan(rank=max(min(room // (_SKETCHES * size), _MOST_RANK, size // 2), 1))
 
 
-def blind_plan(space: Space) -> Plan:
-    """Room for any form, from the shapes alone. A stencil on a grid spans two rows of it."""
-    block = min(max(_USUAL_BLOCK, 2 * ordering.stride(space.layout) + 2), widest_block(space))
+def blind_plan(space: Space, row_lengths: Iterable[int] = ()) -> Plan:
+    """Room for any form, from the shapes alone. A stencil on a grid spans two rows of it.
+
+    Args:
+        row_lengths: Those of the grids that the objective makes of a flat vector.
+    """
+    rows = [length for length in row_lengths if length < widest_block(space)]
+    stride = max([ordering.stride(space.layout), *rows])
+    block = min(max(_USUAL_BLOCK, 2 * stride + 2), widest_block(space))
     worthwhile = space.layout.real_size > 4 * LEAST_BLOCK
     return general_plan(space)._replace(block=block * worthwhile)
 

@@ -19,15 +19,19 @@ def memory_for(layout: Layout, may_be_full: bool, operations: float | None = Non
         return "full"
     if layout.size <= _LARGE:
         return min(max(2 * _LARGE // layout.size, _USUAL_PAIRS), _MOST_PAIRS, 2 * layout.size + 2)
-    if operations is not None and operations < _COSTLY * layout.size:
+    if _is_cheap(layout, operations):
         return 0
     affordable = min(BUDGET // (2 * layout.nbytes), _USUAL_PAIRS)
     return affordable if affordable >= _FEWEST_PAIRS else 0
 
 
-def most_pairs(layout: Layout, operations: float) -> int | None:
+def most_pairs(layout: Layout, operations: float | None) -> int | None:
     """How many of the stored pairs are worth using, if not all."""
-    return _PAIRS_IF_CHEAP if operations < _COSTLY * layout.size else None
+    return _PAIRS_IF_CHEAP if _is_cheap(layout, operations) else None
+
+
+def _is_cheap(layout: Layout, operations: float | None) -> bool:
+    return operations is not None and operations < _COSTLY * layout.size
 
 
 def with_memory(memory: int | str) -> Method:

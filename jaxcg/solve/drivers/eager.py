@@ -30,34 +30,19 @@ def solve(
 ) -> Result:
     problem = posed = _with_check(posed)
     run = _called(while_loop.begin, posed, x0, resume)
+    if posed.solver.preconditioner.takes_products:
+        problem, products = escalation.with_room_for_its_band(posed, run.state)
+        if products:
+            run = _spending(_called(while_loop.begin, problem, x0, resume), products)
     reviewer = escalation.Escalation(posed.operations) if posed.may_escalate else None
     choice = None if reviewer is None or resume is None else resume._learned
     choice = Plan(*choice) if isinstance(choice, tuple) else choice
-    while True:
+    nit, pieces = int(run.state.nit), host_loop.pieces()
+
+    while (status := int(run.state.status)) <= Status.RUNNING:
         if reviewer is not None and choice is not None:
             problem, reviewer = escalation.escalated(problem, choice), None
-            run = _called(escalation.handed_over, problem, run)
-        run, found = _advanced(problem, run, reviewer, callback, bar)
-        if found is None:
-            break
-        choice = found
-    if choice is None:
-        return _called(while_loop.finish, posed, run)
-    result = _called(_finish_as_begun, posed, run)
-    learned = choice if isinstance(choice, str) else tuple(choice)
-    return dataclasses.replace(result, _learned=learned)
-
-
-def _advanced(
-    problem: Problem,
-    run: Run,
-    reviewer: escalation.Escalation | None,
-    callback: host_loop.Callback | None,
-    bar: Bar | None,
-) -> tuple[Run, escalation.Choice | None]:
-    """Run until the solve stops, or the reviewer chooses another preconditioner."""
-    nit, pieces, choice = int(run.state.nit), host_loop.pieces(), None
-    while choice is None and (status := int(run.state.status)) <= Status.RUNNING:
+            run, pieces = _called(escalation.handed_over, problem, run), host_loop.pieces()
         review = UNLIMITED if reviewer is None else reviewer.next_review(nit)
         if status == Status.RUNNING:
             until = np.int32(review if callback is None else nit + 1)
@@ -68,14 +53,24 @@ def _advanced(
         last, nit = nit, int(run.state.nit)
         if bar is not None:
             bar.show(nit, run.state.at.value)
-        if callback is not None and nit > last:
-            so_far = _called(_so_far, problem, run)
-            if host_loop.asks_to_stop(callback, so_far):
-                run = run._replace(state=while_loop.stopped(run.state, True))
+        if (
+            callback is not None
+            and nit > last
+            and host_loop.asks_to_stop(callback, _called(_so_far, problem, run))
+        ):
+            run = run._replace(state=while_loop.stopped(run.state, True))
         if reviewer is not None and nit >= review and int(run.state.status) == Status.RUNNING:
             choice, products = reviewer.choice(problem, run.state)
-            run = run._replace(state=run.state.spent(np.int32(products))) if products else run
-    return run, choice
+            run = _spending(run, products)
+
+    if choice is None:
+        return _called(while_loop.finish, posed, run)
+    learned = choice if isinstance(choice, str) else tuple(choice)
+    return dataclasses.replace(_called(_finish_as_begun, posed, run), _learned=learned)
+
+
+def _spending(run: Run, products: int) -> Run:
+    return run._replace(state=run.state.spent(np.int32(products))) if products else run
 
 
 def _called(

@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxcg.curvature import band, ordering, products
 from jaxcg.jax_support.cache import compiled
+from jaxcg.jax_support.sharding import is_split
 from jaxcg.methods.linesearch import secant_step
 from jaxcg.methods.preconditioners import hessian
-from jaxcg.methods.preconditioners.hessian import Plan
+from jaxcg.methods.preconditioners.hessian import Hessian, Plan
 from jaxcg.methods.preconditioners.lbfgs import Pairs
 from jaxcg.numerics.scalars import where
-from jaxcg.numerics.space import Space
 from jaxcg.solve.core.config import Solver, configure
 from jaxcg.solve.core.method import Method
 from jaxcg.solve.core.state import State
@@ -55,6 +55,7 @@ class Escalation:
         self._operations = operations
         self._band: int | None = None
         self._last: Review | None = None
+        self._spent = 0
 
     @staticmethod
     def next_review(nit: int) -> int:
@@ -62,9 +63,8 @@ class Escalation:
 
     def choice(self, problem: Problem, state: State) -> tuple[Choice | None, int]:
         """What to switch to, if anything, and the products spent in finding out."""
-        sampled, choice = self._band is not None, self._chosen(problem, state)
-        looked = not sampled and self._band is not None and _may_be_banded(problem.solver.space)
-        return choice, band.SAMPLES * looked
+        self._spent = 0
+        return self._chosen(problem, state), self._spent
 
     def _chosen(self, problem: Problem, state: State) -> Choice | None:
         space, nit = problem.solver.space, int(state.nit)
@@ -73,7 +73,7 @@ class Escalation:
         if not late and left * (3 * self._operations + _SOLVER_PASSES * size) < _COMPILING:
             return None
         if self._band is None:
-            self._band = _band_width(problem, state)
+            self._band, self._spent = _band_width(problem, state)
         if self._band:
             return Plan(block=self._band)
         plan, steady = hessian.general_plan(space), _asymmetry(state) < _STEADY
@@ -123,23 +123,41 @@ def handed_over(problem: Problem, run: Run) -> Run:
     )
 
 
-def _may_be_banded(space: Space) -> bool:
-    return hessian.blind_plan(space).block > 0
+def with_room_for_its_band(problem: Problem, state: State) -> tuple[Problem, int]:
+    """For `"hessian"`, a plan that holds the band at the start, and the products spent on that.
+
+    Shapes do not show every grid. Missing one matters only where a dense factor does not fit.
+    """
+    solver = problem.solver
+    parts, structure = jax.tree.flatten(solver, is_leaf=lambda part: isinstance(part, Hessian))
+    at = next((at for at, part in enumerate(parts) if isinstance(part, Hessian)), None)
+    if at is None or parts[at].plan.dense or is_split(state.at.x):
+        return problem, 0
+    plan = parts[at].plan
+    if int(solver.termination.maxfev) - int(state.nfev) <= plan.products:
+        return problem, 0
+    block, spent = _band_width(problem, state)
+    parts[at] = Hessian(solver.space, plan._replace(block=max(block, plan.block)))
+    return dataclasses.replace(problem, solver=jax.tree.unflatten(structure, parts)), spent
 
 
-def _band_width(problem: Problem, state: State) -> int:
-    """The block that holds the Hessian's band, or zero if it has none that fits."""
+def _band_width(problem: Problem, state: State) -> tuple[int, int]:
+    """The block that holds the Hessian's band, or zero if none fits, and the products spent."""
     widest = hessian.widest_block(problem.solver.space)
-    if not _may_be_banded(problem.solver.space):
-        return 0
-    width = int(compiled(_sampled_width, problem)(problem, state.at))
+    if not hessian.blind_plan(problem.solver.space).block:
+        return 0, 0
+    width, spent = np.array(compiled(_sampled_width, problem)(problem, state.at)).tolist()
     # A sample may miss an entry or two at the edge of the band.
-    return min(max(width + 2, hessian.LEAST_BLOCK), widest) if width <= widest else 0
+    return min(max(width + 2, hessian.LEAST_BLOCK), widest) * (width <= widest), spent
 
 
-def _sampled_width(problem: Problem, at: Any) -> Array:
+def _sampled_width(problem: Problem, at: Any) -> tuple[Array, int]:
     space = problem.solver.space
     found = products.at_point(problem.objective, problem.solver.geometry, at)
+    spent = band.SAMPLES * found.cost
+    if found.derivative is None:
+        # A difference needs the gradient at x, which a start does not have yet.
+        found, spent = found._replace(at=at._replace(gradient=found.gradient(at.x))), spent + 1
     size, scale = space.layout.real_size, ordering.flat(space.layout, found.scales, space.dtype)
 
     def column(k: Array) -> Array:
@@ -148,7 +166,7 @@ def _sampled_width(problem: Problem, at: Any) -> Array:
         return scale * ordering.flat(space.layout, product, space.dtype)
 
     columns = jax.lax.map(column, jnp.arange(band.SAMPLES, dtype=jnp.int32))
-    return band.shape(columns, hessian.negligible(space))[0]
+    return band.shape(columns, hessian.negligible(space))[0], spent
 
 
 def _asymmetry(state: State) -> float:

@@ -41,12 +41,6 @@ def _is_host_array(leaf: Any) -> bool:
     return not isinstance(leaf, jax.Array) and np.ndim(leaf) > 0
 
 
-def checked(callback: Any) -> Callback | None:
-    if callback is not None and not callable(callback):
-        raise TypeError("callback must be a function that takes a Result.")
-    return callback
-
-
 def asks_to_stop(callback: Callback, result: Result) -> bool:
     """A callback stops the solve by returning `True`, or as in SciPy by `StopIteration`."""
     try:

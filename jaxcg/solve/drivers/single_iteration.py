@@ -114,10 +114,9 @@ def _kept(state: State, *last: Any) -> Kept:
 
 def _taken_up(solver: Solver, kept: Kept, status: Array, given: Given) -> State:
     at, termination = solver.geometry.measured(given.at), solver.termination
-    doubt = termination.allowances(kept.progress, at.value)[0] + solver.space.eps * jnp.abs(
-        at.value
+    anew = given.disturbed | ~termination.is_same_value(
+        kept.progress, at.value, given.expected_value
     )
-    anew = given.disturbed | ~(jnp.abs(at.value - given.expected_value) <= doubt)
     # A saved phase may be any number. One that the main loop lacks begins with a fresh value.
     afresh = where(anew, at.stale, kept.phase > SETTLE)
     phase = count(first_match((afresh, REFRESH), (anew, SEARCH), otherwise=kept.phase))
@@ -125,7 +124,7 @@ def _taken_up(solver: Solver, kept: Kept, status: Array, given: Given) -> State:
         (~at.finite, Status.NON_FINITE.value),
         (~anew, status),
         (
-            (phase == SEARCH) & termination.tests[0].holds(at, solver.geometry),
+            (phase == SEARCH) & termination.meets_tol(at, solver.geometry),
             Status.CONVERGED.value,
         ),
         otherwise=Status.RUNNING.value,

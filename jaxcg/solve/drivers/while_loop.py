@@ -47,11 +47,11 @@ class Problem:
 
     solver: Solver
     objective: Objective
-    stop: Callable[[Result], Array] | None
-    checks_gradient: bool = static()
-    history_room: int | None = static()
-    keeps_iterates: bool = static()
-    observer: Observer | None = static()
+    stop: Callable[[Result], Array] | None = None
+    checks_gradient: bool = static(default=False)
+    history_room: int | None = static(default=None)
+    keeps_iterates: bool = static(default=False)
+    observer: Observer | None = static(default=None)
     operations: float = static(default=0)
     may_escalate: bool = static(default=False)
 

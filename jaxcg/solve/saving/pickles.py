@@ -16,6 +16,7 @@ _RELEASED_MODULES = {
     "jaxcg.frontends.composite": ("Composite",),
     "jaxcg.frontends.ends": ("Minimum", "MultiResult"),
     "jaxcg.frontends.minimize": ("minimize",),
+    "jaxcg.frontends.multi_result": ("Minimum", "MultiResult"),
     "jaxcg.frontends.multistart": ("multistart",),
     "jaxcg.frontends.optax_direction": ("ScaleByCGState", "scale_by_cg"),
     "jaxcg.frontends.optax_optimiser": ("NonlinearCGState", "nonlinear_cg"),

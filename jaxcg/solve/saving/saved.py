@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg.jax_support.closure_conversion import has_tracers
@@ -20,6 +21,8 @@ from jaxcg.stopping.status import Status
 T = TypeVar("T")
 
 VERSION = 1
+NOTHING: Any = np.int32(VERSION)
+"""What is saved for no variables. As a leaf, it lets optax match its placeholder to any state."""
 _INTERRUPTIONS = (Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
 
 
