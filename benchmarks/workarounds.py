@@ -7,7 +7,7 @@ from functools import partial
 import jax
 
 from benchmarks import scaling
-from benchmarks.harness import cli, first_calls
+from benchmarks.harness import cli, first_calls, timing
 from benchmarks.harness.report import duration, ratio, table, write_timed
 from benchmarks.solvers import registry
 from benchmarks.solvers.interface import compile_program
@@ -15,49 +15,49 @@ from benchmarks.suites import Problem, jobs, small_models
 from jaxcg.jax_support.workarounds import switched_off
 
 
-def _jitted(problem: Problem) -> None:
-    compile_program(registry.SOLVERS["auto-jit"].program, problem)
+def _compiling(problem: Problem) -> float:
+    return _cold(partial(compile_program, registry.SOLVERS["auto-jit"].program, problem))
 
 
-def _eager(problem: Problem) -> None:
-    first_calls.CALLS["jaxcg auto, eager"](problem, problem.x0, problem.data)
+def _eager(problem: Problem) -> float:
+    return _cold(partial(first_calls.CALLS["jaxcg auto, eager"], problem, problem.x0, problem.data))
 
 
-def _mixture() -> Problem:
-    return small_models.six_models()[3]
+def _cold(call: Callable[[], object]) -> float:
+    """In CPU time, which other load on the machine hardly changes."""
+    jax.clear_caches()
+    start = time.process_time()
+    call()
+    return time.process_time() - start
+
+
+def _warm(problem: Problem) -> float:
+    jax.clear_caches()
+    return timing.best_times({"": registry.SOLVERS["memory-full"].prepare(problem)}, 3)[""]
 
 
 # Each work-around, on the kind of problem that it is there for.
 CASES = {
-    "grouping": ("the digits", jobs.digits_softmax, _jitted),
-    "once": ("a mixture of two normals", _mixture, _jitted),
-    "split": ("100 leaves", partial(scaling.quartic_bowl, 10_000, 100), _jitted),
-    "haste": ("the mixture, eagerly", _mixture, _eager),
+    "grouping": ("compiling the digits", jobs.digits_softmax, _compiling),
+    "split": ("compiling 100 leaves", partial(scaling.quartic_bowl, 10_000, 100), _compiling),
+    "haste": ("an eager first call on a mixture", lambda: small_models.six_models()[3], _eager),
+    "once": ("a warm solve of the digits by a full matrix", jobs.digits_softmax, _warm),
 }
-
-
-def _seconds(call: Callable[[Problem], None], problem: Problem) -> float:
-    """The CPU time to trace and compile, which other load on the machine hardly changes."""
-    jax.clear_caches()
-    start = time.process_time()
-    with problem.precision():
-        call(problem)
-    return time.process_time() - start
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = cli.speed_parser(__doc__, repeats=2).parse_args(arguments)
     rows = []
-    for name, (description, load, call) in CASES.items():
+    for name, (description, load, seconds) in CASES.items():
         problem, with_it, without = load(), [], []
         for _ in range(options.repeats):
-            with_it.append(_seconds(call, problem))
+            with_it.append(seconds(problem))
             with switched_off(name):
-                without.append(_seconds(call, problem))
+                without.append(seconds(problem))
         on, off = min(with_it), min(without)
         rows.append([f"`{name}`", description, duration(on), duration(off), ratio(off / on)])
-    text = table(["work-around", "problem", "with it", "without", "ratio"], rows)
-    method = f"CPU time to trace and compile the default, the best of {options.repeats}."
+    text = table(["work-around", "what is timed", "with it", "without", "ratio"], rows)
+    method = f"Compiling is in CPU time. Each figure is the best of {options.repeats}."
     write_timed("workarounds", options, f"{text}\n\n{method}")
 
 

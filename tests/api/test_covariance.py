@@ -175,7 +175,7 @@ def on_host(x):
     [
         (None, [1, 2], {}, "must be a function"),
         (jnp.sum, jaxcg.Result(*[0] * 9), {}, "result.x"),
-        (jnp.sum, [1j], {}, "real and imaginary"),
+        (jnp.linalg.norm, [1j], {}, "real and imaginary"),
         (jnp.square, [1, 2], {}, "must return a scalar"),
         (lambda p: (jnp.sum(p), p), [1, 2], {}, "alone"),
         (jnp.sum, [1, 2, 3], {"bounds": (0, 2)}, "outside bounds"),

@@ -14,7 +14,7 @@ def quartic(x):
     return jnp.sum((x - 1) ** 4)
 
 
-@pytest.mark.parametrize(("size", "most"), [(3, 3700), (100, 4400), (100_000, 3700)])
+@pytest.mark.parametrize(("size", "most"), [(3, 3550), (100, 4100), (100_000, 3750)])
 def test_the_lines_of_a_plain_call(size, most):
     solve = jax.jit(lambda x: jaxcg.minimize(quartic, x))
     assert solve.lower(np.zeros(size, np.float32)).as_text().count("\n") < most

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg.jax_support import grouping, kernel, workarounds
+from jaxcg.jax_support import grouping, haste, kernel, workarounds
 from tests.problems import rosenbrock
 
 START = list(np.linspace(-1, 0.5, 32).reshape(16, 2))
@@ -34,6 +34,20 @@ def test_the_steps_are_the_same_with_them_off(method):
     one, other = (lowered.compile()(START) for lowered in (with_them, without))
     assert (one.nit, one.nfev) == (other.nit, other.nfev)
     np.testing.assert_allclose(one.x, other.x, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_haste_changes_no_answer_and_drops_an_option_that_xla_lacks(monkeypatch):
+    def eager():
+        return jaxcg.minimize(rosenbrock, np.hstack(START), tol=0, maxiter=15).x
+
+    monkeypatch.setitem(haste._OPTIONS, "xla_no_such_option", True)
+    haste.options.cache_clear()
+    assert "xla_backend_optimization_level" in haste.options()
+    assert "xla_no_such_option" not in haste.options()
+    with workarounds.switched_off("haste"):
+        without = eager()
+    np.testing.assert_allclose(eager(), without, rtol=1e-9)
 
 
 @pytest.fixture
