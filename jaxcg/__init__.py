@@ -2,6 +2,7 @@
 
 from jaxcg import plot
 from jaxcg.api.covariance import covariance, standard_errors
+from jaxcg.api.curve_fit import curve_fit
 from jaxcg.api.minimize import minimize
 from jaxcg.api.multi_result import Minimum, MultiResult  # noqa: F401
 from jaxcg.api.multistart import multistart
@@ -10,6 +11,7 @@ from jaxcg.interop.optax_optimiser import NonlinearCGState, nonlinear_cg  # noqa
 from jaxcg.interop.scipy_method import scipy_method
 from jaxcg.methods.directions.products import Products
 from jaxcg.problem.objectives.composite import Composite
+from jaxcg.problem.objectives.least_squares import LeastSquares
 from jaxcg.solve.core.history import History
 from jaxcg.solve.core.method import METHODS, Method
 from jaxcg.solve.core.result import Result
@@ -20,11 +22,13 @@ __all__ = [
     "METHODS",
     "Composite",
     "History",
+    "LeastSquares",
     "Method",
     "Products",
     "Result",
     "Status",
     "covariance",
+    "curve_fit",
     "minimize",
     "multistart",
     "nonlinear_cg",

@@ -28,6 +28,7 @@ class Dataset(NamedTuple):
     name: str
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
     columns: np.ndarray
 
 
@@ -59,6 +60,7 @@ def problem(dataset: Dataset, start: int) -> Problem:
         dataset.starts[start - 1],
         residuals=residuals,
         solution=dataset.certified,
+        standard_errors=dataset.deviations,
     )
 
 
@@ -95,7 +97,7 @@ def _parse(lines: list[str]) -> Dataset:
     if len(rows) != expected or not rows:
         raise ValueError(f"it declares {expected} observations and holds {len(rows)}")
     columns = np.array(parameters).T.copy()
-    return Dataset(name, columns[:2], columns[2], np.array(rows).T)
+    return Dataset(name, columns[:2], columns[2], columns[3], np.array(rows).T)
 
 
 def _find(lines: list[str], pattern: str, description: str) -> tuple[int, str]:

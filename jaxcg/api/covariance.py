@@ -1,63 +1,42 @@
 """`covariance` and `standard_errors`: the uncertainty of a maximum-likelihood fit."""
 
-import math
-import warnings
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxcg.api import uncertainty
 from jaxcg.api.multi_result import MultiResult
-from jaxcg.curvature import dense, factor, products
-from jaxcg.curvature.whitening import Verdict
-from jaxcg.inputs.assembler import Call, Posed, assembled
+from jaxcg.api.uncertainty import Uncertainty
+from jaxcg.curvature import products
+from jaxcg.inputs.assembler import Call, assembled
 from jaxcg.inputs.bounds import listed
 from jaxcg.inputs.frozen import Frozen
 from jaxcg.inputs.options import Options
-from jaxcg.jax_support.cache import compiled
-from jaxcg.jax_support.closure_conversion import has_tracers
-from jaxcg.numerics.scalars import where
+from jaxcg.problem.objectives.least_squares import LeastSquares
 from jaxcg.sensitivity import hessian
-from jaxcg.sensitivity.inverse_hessian import Fit, Inverse, inverse
 from jaxcg.solve.core.result import Result
-
-_CAUSES = {
-    Verdict.NON_FINITE: (
-        "the objective or its Hessian is not finite at x. Check x and the data for NaN and "
-        "infinity, and pass bounds if a variable is at the edge of its domain."
-    ),
-    Verdict.INDEFINITE: (
-        "the Hessian is indefinite, so x is not a strict minimum. Check that the fit succeeded, "
-        "that fun is the negative log-likelihood, that bounds and frozen are those of the fit, "
-        "and that no parameter is redundant."
-    ),
-    Verdict.SINGULAR: (
-        "the Hessian is singular, or so nearly that {dtype} cannot resolve its inverse to 1%. "
-        "Remove or freeze any parameter that is unused or redundant, or else centre the "
-        "covariates{wider}."
-    ),
-    Verdict.UNSTEADY: (
-        "the Hessian changes by half within a tenth of a standard error of x, as it "
-        "does next to a singular minimum. Remove or freeze any parameter that is redundant or runs "
-        "off to infinity, add a penalty, or else centre the covariates{wider}."
-    ),
-}
 
 
 def covariance(
-    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, frozen: Frozen = None
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    frozen: Frozen = None,
+    only: Frozen = None,
 ) -> Array:
     """The covariance of a maximum-likelihood estimate: the inverse Hessian of `fun` at `x`.
 
-    It works eagerly and under `jit`, `vmap` and `grad`. If the Hessian is singular, indefinite, or
-    beyond what the dtype resolves to about 1%, the result is NaN. Outside a trace, a
-    `RuntimeWarning` then gives the cause.
+    It works eagerly and under `jit`, `vmap` and `grad`. A parameter that the data do not
+    determine, or that the dtype cannot resolve to about 1%, gets NaN. If the Hessian is indefinite,
+    all do. Outside a trace, a `RuntimeWarning` then names them and gives the cause.
 
-    For least squares, where `fun` is the sum of m squared residuals and p parameters are fitted,
-    multiply the result by `2 * fun(x) / (m - p)`.
+    For a `LeastSquares` it is the inverse of JᵀJ. If the m residuals are not in units of their
+    noise, and p parameters are fitted, multiply the result by `2 * fun(x) / (m - p)`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -76,21 +55,26 @@ def covariance(
         args: Further arguments of `fun`. Anything but a tuple is one argument.
         bounds: As for `minimize`. A variable that is at a bound counts as frozen.
         frozen: As for `minimize`.
+        only: The parameters to give it for, in any form that `frozen` takes. The others stay free.
+            Among thousands, a few take a linear solve each, and no large matrix.
 
     Returns:
-        A matrix with a row and a column for each number in `x`, in the order of
+        A matrix with a row and a column for each number in `x`, or each in `only`, in the order of
             `jax.flatten_util.ravel_pytree`. Those of a frozen variable are zero.
     """
-    posed, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
-    matrix = units[:, None] * matrix * units[None]
-    # Each number of x gets its place in the matrix, counted from 1, or 0 if it is frozen.
-    places = posed.parts.zero_filled(_spread(jnp.arange(1, len(matrix) + 1), posed))
-    order = jnp.concatenate([leaf.real.astype(int).ravel() for leaf in jax.tree.leaves(places)])
-    return jnp.pad(matrix, (1, 0))[order[:, None], order[None, :]]
+    found = uncertainty_of(fun, x, args, bounds, frozen, only)
+    found.warn(lambda: RuntimeWarning, _name)
+    return found.covariance()
 
 
 def standard_errors(
-    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, frozen: Frozen = None
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    frozen: Frozen = None,
+    only: Frozen = None,
 ) -> Any:
     """The standard errors of a maximum-likelihood estimate: the root of `covariance`'s diagonal.
 
@@ -110,25 +94,21 @@ def standard_errors(
 
     Returns:
         A pytree like `x`, with zero for a variable that is frozen or at a bound, and `None` for a
-            leaf that is not a number.
+            leaf that is not a number. With `only`, the other variables have NaN.
     """
-    posed, (matrix, units, _) = _of_free_part(fun, x, args, bounds, frozen)
-    errors = compiled(_errors, ())(matrix, units)
-    pairs = _spread(errors, posed), posed.parts.free
-    return posed.parts.zero_filled(
-        jax.tree.map(lambda error, like: error.astype(like.dtype), *pairs)
-    )
+    found = uncertainty_of(fun, x, args, bounds, frozen, only)
+    found.warn(lambda: RuntimeWarning, _name)
+    return found.standard_errors()
 
 
-def _errors(matrix: Array, units: Array) -> Array:
-    variances = factor.diagonal(matrix)
-    # The root has no derivative at zero.
-    return units * where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
-
-
-def _of_free_part(
-    fun: Callable[..., Any], x: Any, args: Any, bounds: Any, frozen: Frozen
-) -> tuple[Posed, Inverse]:
+def uncertainty_of(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any,
+    bounds: Any = None,
+    frozen: Frozen = None,
+    only: Frozen = None,
+) -> Uncertainty:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
     if isinstance(x, Result | MultiResult):
@@ -144,58 +124,18 @@ def _of_free_part(
             )
         return output
 
-    def inverted(jac: str | None) -> tuple[Posed, Inverse]:
-        # No solver is run, and a plain rule is the one that leaves sharded leaves where they are.
-        call = Call(value, args, Options(method="fr", jac=jac, bounds=bounds))
-        posed = assembled(call, x, frozen, name="x")
-        fit = _as_fit(posed)
-        return posed, hessian.compiled_for(inverse, fit.objective, fit, posed.problem.operations)(
-            fit
-        )
-
+    # No solver is run, and a plain rule is the one that leaves sharded leaves where they are.
+    options = Options(method="fr", bounds=bounds)
+    call = Call(fun if isinstance(fun, LeastSquares) else value, args, options)
     with hessian.explained():
         try:
-            posed, found = inverted(None)
+            return uncertainty.of(assembled(call, x, frozen, name="x"), only)
         except ValueError as error:
             if not products.needs_forward_mode(error):
                 raise
-            posed, found = inverted("forward")
-    if not has_tracers(found.verdict) and int(found.verdict) != Verdict.SOUND:
-        coarsest = min(
-            (leaf.dtype for leaf in jax.tree.leaves(posed.parts.free)), key=lambda t: t.itemsize
-        )
-        wider = "" if coarsest == np.float64 else " or use float64"
-        cause = _CAUSES[Verdict(int(found.verdict))].format(dtype=coarsest, wider=wider)
-        warnings.warn(f"The covariance is NaN: {cause}", RuntimeWarning, stacklevel=3)
-    return posed, found
+        call = call._replace(options=dataclasses.replace(options, jac="forward"))
+        return uncertainty.of(assembled(call, x, frozen, name="x"), only)
 
 
-def _as_fit(posed: Posed) -> Fit:
-    solver = posed.problem.solver
-    if solver.space.layout.is_complex:
-        raise TypeError(
-            "A complex parameter has two errors and their correlation. Pass its real and imaginary "
-            "parts as real parameters."
-        )
-    fit = Fit(
-        posed.problem.objective, solver.geometry, solver.space.layout.blocks(posed.parts.free)
-    )
-    _check_inside(fit)
-    return fit
-
-
-def _check_inside(fit: Fit) -> None:
-    if not fit.geometry.is_bounded:
-        return
-    room = dense.flat(fit.geometry.room(fit.x))
-    if not has_tracers(room) and np.any(np.asarray(room) < 0):
-        raise ValueError("x lies outside bounds. Pass the estimate and the bounds of one fit.")
-
-
-def _spread(entries: Array, posed: Posed) -> Any:
-    """A flat vector in the solver's order, as a tree like the free part."""
-    layout = posed.problem.solver.space.layout
-    order = [at for group in layout.groups for at in group]
-    parts = jax.lax.split(entries, [math.prod(layout.shapes[at]) for at in order])
-    leaves = {at: part.reshape(layout.shapes[at]) for at, part in zip(order, parts, strict=True)}
-    return layout.structure.unflatten(leaves[at] for at in range(len(order)))
+def _name(path: Any, index: Any) -> str:
+    return f"x{jax.tree_util.keystr(path)}{index.tolist() or ''}"

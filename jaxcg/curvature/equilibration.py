@@ -29,7 +29,7 @@ def scaling(matrix: Matrix, like: Vector, dtype: jnp.dtype) -> Vector:
         scale, _, number = state
 
         def probed(probe: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            z = _random(like, number * _PROBES + probe)
+            z = random(like, number * _PROBES + probe)
             product = vectors.multiply(scale, matrix(vectors.multiply(scale, z)))
             return _plus_absolute(sums[0], product), _plus_absolute(sums[1], z)
 
@@ -47,7 +47,7 @@ def _plus_absolute(total: Vector, v: Vector) -> Vector:
     return vectors.add(total, list(map(jnp.abs, v)))
 
 
-def _random(like: Vector, seed: Array) -> Vector:
+def random(like: Vector, seed: Array) -> Vector:
     """`vectors.scatter`, with signs that differ from seed to seed."""
 
     def signed(block: Array) -> Array:

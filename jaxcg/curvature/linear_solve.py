@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcg.curvature import dense, equilibration, factor, linear_cg
 from jaxcg.curvature.dense import Matrix
-from jaxcg.curvature.whitening import Verdict, whiten
+from jaxcg.curvature.whitening import Round, Verdict, whiten
 from jaxcg.jax_support.batching import loop, vary_like
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import count, power_of_two, where
@@ -17,7 +17,7 @@ from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 
 # Derived: a matrix of so many rows takes 1 MiB in float32.
-_MOST_DENSE = 512
+MOST_DENSE = 512
 # Derived: twice the default budget of the solve whose answer is being differentiated.
 _MOST_PRODUCTS = 20_000
 # Derived: one pass to solve, and two chances for a correction to show that it is small.
@@ -46,7 +46,7 @@ class System(NamedTuple):
         batch = dense.batch_size(jax.make_jaxpr(self.matrix)(self.like).jaxpr)
         return factor.between(dense.each(self.matrix, self.like, rows, batch), rows)
 
-    def whitened(self, tolerance: float) -> tuple[Array, Array]:
+    def whitened(self, tolerance: float) -> Round:
         # Midway between 1 and a variable's size, products stay in range whichever is its scale.
         sizes = jnp.abs(dense.flat(self.like)).astype(self.dtype)
         sizes = jnp.sqrt(where(sizes > jnp.finfo(self.dtype).tiny ** 0.75, sizes, 1))
@@ -56,9 +56,10 @@ class System(NamedTuple):
 def solve(system: System, b: Vector, preconditioner: Matrix | None) -> tuple[Vector, Array]:
     """The solution, and whether it can be trusted. Only a large system needs the preconditioner."""
     b = vectors.masked(system.free, b)
-    if sum(block.size for block in b) > _MOST_DENSE:
+    if sum(block.size for block in b) > MOST_DENSE:
         return _iteratively(system, b, preconditioner)
-    directions, verdict = system.whitened(_TOLERANCE)
+    last = system.whitened(_TOLERANCE)
+    directions, verdict = last.directions, last.verdict
     solution = times(times(directions, dense.flat(b).astype(system.dtype)), directions)
     return vectors.masked(system.free, dense.shaped_like(b, solution)), verdict == Verdict.SOUND
 

@@ -20,6 +20,7 @@ from jaxcg.numerics.scalars import choose, clip, count, divide, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.problem.geometry.euclidean import Euclidean, Point
 from jaxcg.problem.objectives.linear_composite import Objective
+from jaxcg.problem.objectives.sum_of_squares import SumOfSquares
 
 Gradient = Callable[[Vector], Vector]
 
@@ -181,6 +182,16 @@ def at_point(objective: Objective, geometry: Euclidean, at: Point) -> Curvature:
     derivative = exact(jaxpr_as_fun(traced))
     batch = dense.batch_size(traced.jaxpr) if is_pure else 1
     return made(derivative=lambda v: list(derivative(*v)), batch=batch, is_pure=is_pure)
+
+
+def gauss_newton(
+    objective: SumOfSquares, layout: Layout, x: Vector, least: float, free: Vector | None = None
+) -> Matrix:
+    """The product with JᵀJ on the `free` variables. `least` is as for `Residuals.weights`."""
+    x = vectors.widened(x)
+    push = jax.linearize(exact(objective.linearised(layout, x, least).weighted), x)[1]
+    pull = jax.linear_transpose(push, x)
+    return exact(lambda v: vectors.masked(free, pull(push(vectors.masked(free, v)))[0]))
 
 
 def differentiable(gradient: Gradient, x: Vector, free: Vector | None) -> Matrix:

@@ -29,7 +29,7 @@ _CLEARLY_NEGATIVE = 1000
 
 
 class Verdict(enum.IntEnum):
-    """`UNSTEADY` is for a caller that finds the matrix too sensitive to where it was taken."""
+    """The last two are for callers: a matrix depends on where it was taken, or defeats linear CG."""
 
     UNDECIDED = -1
     SOUND = 0
@@ -37,18 +37,21 @@ class Verdict(enum.IntEnum):
     INDEFINITE = 2
     SINGULAR = 3
     UNSTEADY = 4
+    UNSOLVED = 5
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     """The state between two rounds.
 
     Attributes:
         scales: The root of H's diagonal.
+        empty: Where that diagonal is zero.
         agreeing: How many rounds in a row found W H Wᵀ near I.
     """
 
     directions: Array
     scales: Array
+    empty: Array
     agreeing: Array
     verdict: Array
     number: Array
@@ -56,8 +59,8 @@ class _Round(NamedTuple):
 
 def whiten(
     measure: Callable[[Array], Array], free: Array, sizes: Array, eps: float, tolerance: float
-) -> tuple[Array, Array]:
-    """W, of which only the `free` columns count, and a `Verdict` on it.
+) -> Round:
+    """The last round, with W and a `Verdict` on it. Only the `free` columns of W count.
 
     Args:
         measure: Gives W H Wᵀ, with H zero outside the free variables.
@@ -68,7 +71,7 @@ def whiten(
     dtype = sizes.dtype
     identity, sizes = jnp.eye(len(free), dtype=dtype), where(free, sizes, 1)
 
-    def advance(old: _Round) -> _Round:
+    def advance(old: Round) -> Round:
         found = measure(old.directions) + of_held(old.directions, free)
         finite = jnp.all(jnp.isfinite(found))
         found = where(finite, found, identity)
@@ -101,11 +104,19 @@ def whiten(
             (old.number + 1 == _MOST_ROUNDS, Verdict.SINGULAR),
             otherwise=Verdict.UNDECIDED,
         )
-        return _Round(directions, scales, agreeing, count(verdict), old.number + 1)
+        return Round(
+            directions,
+            scales,
+            (roots == 0) & (old.number == 0),
+            agreeing,
+            count(verdict),
+            old.number + 1,
+        )
 
-    first = _Round(identity * sizes[None], sizes, count(0), count(Verdict.UNDECIDED), count(0))
-    last = lax.while_loop(lambda r: r.verdict == Verdict.UNDECIDED, advance, vary_like(first, free))
-    return last.directions, last.verdict
+    first = Round(
+        identity * sizes[None], sizes, ~free, count(0), count(Verdict.UNDECIDED), count(0)
+    )
+    return lax.while_loop(lambda r: r.verdict == Verdict.UNDECIDED, advance, vary_like(first, free))
 
 
 def of_held(directions: Array, free: Array) -> Array:

@@ -6,7 +6,7 @@ part, and the solver is chosen for it.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 from jax import Array
@@ -22,9 +22,10 @@ from jaxcg.methods.preconditioners import choice, hessian
 from jaxcg.numerics.layout import FEW, Layout
 from jaxcg.numerics.space import Space
 from jaxcg.problem.objectives.plain import Plain
+from jaxcg.problem.objectives.sum_of_squares import SumOfSquares
 from jaxcg.solve.core import auto
 from jaxcg.solve.core.config import Solver, configure
-from jaxcg.solve.core.method import known_name, named
+from jaxcg.solve.core.method import Method, known_name, named
 from jaxcg.solve.core.result import Result
 from jaxcg.solve.drivers.while_loop import Problem
 from jaxcg.solve.saving import saved
@@ -98,6 +99,10 @@ def solver_for(
         may_gather: Whether the check may put more than a few variables into a dense matrix.
     """
     layout, method, limits = space.layout, named(options.method), options.limits(resume)
+    geometry, may_gather = as_geometry(options.bounds, x, space), may_gather and not is_split(x)
+    if prepared is not None and _takes_gauss_newton(prepared.objective, options):
+        steps = auto.gauss_newton(space, prepared.objective.rows, may_gather)
+        return configure(Method(), geometry, limits, steps, may_gather=may_gather)
     if layout.size > FEW and options.tolerance is not None:
         limits = limits._replace(to_rounding=None, checks_stalls=False)
     operations, most_pairs = None if prepared is None else prepared.operations, None
@@ -108,11 +113,11 @@ def solver_for(
     is_plain = prepared is not None and isinstance(prepared.objective, Plain)
     return configure(
         method,
-        as_geometry(options.bounds, x, space),
+        geometry,
         limits,
         _preconditioner(options.preconditioner, x, space, prepared),
         may_interpolate=is_plain and not options.is_watched,
-        may_gather=may_gather and not is_split(x),
+        may_gather=may_gather,
         most_pairs=most_pairs,
     )
 
@@ -127,6 +132,7 @@ def _problem(call: Call, parts: Partition, resume: Result | None) -> Problem:
     may_split = options.bounds is None and not layout.is_narrow
     prepared = objectives.prepare(fun, x, args, options.jac, options.has_aux, may_split)
     space = Space(layout, prepared.value.dtype)
+    may_escalate = is_free_to_choose and (layout.size <= FEW or not is_split(x))
     return Problem(
         solver=solver_for(x, space, options, resume=resume, earlier=earlier, prepared=prepared),
         objective=prepared.objective,
@@ -135,8 +141,13 @@ def _problem(call: Call, parts: Partition, resume: Result | None) -> Problem:
         history_room=options.history_room(),
         keeps_iterates=options.history == "iterates",
         operations=prepared.operations,
-        may_escalate=is_free_to_choose and (layout.size <= FEW or not is_split(x)),
+        may_escalate=may_escalate and not _takes_gauss_newton(prepared.objective, options),
     )
+
+
+def _takes_gauss_newton(objective: Any, options: Options) -> TypeGuard[SumOfSquares]:
+    is_auto = named(options.method) is None and options.preconditioner is None
+    return is_auto and isinstance(objective, SumOfSquares) and objective.has_forward_mode
 
 
 def _layout(x: Any, may_be_full: bool, earlier: dict[str, Array] | None) -> Layout:

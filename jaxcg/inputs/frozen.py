@@ -56,6 +56,10 @@ class Partition:
             None if r is True else leaf for leaf, r in zip(self.leaves, self.roles, strict=True)
         ]
 
+    @property
+    def numeric(self) -> list[bool]:
+        return list(map(_is_entry, self.leaves))
+
     def merge(self, free: Any) -> Any:
         """The user's whole object, with `free` in place of the free part."""
         return self.filled(free, self.leaves)
@@ -77,6 +81,9 @@ class Partition:
                 part = next(parts)
                 flat = jnp.reshape(whole[at], (*part.shape[:-1], -1)).astype(part.dtype)
                 whole[at] = flat.at[..., role].set(part).reshape(whole[at].shape)
+        return self.unflattened(whole)
+
+    def unflattened(self, whole: list[Any]) -> Any:
         tree = self.structure.unflatten(whole[self.ties.get(at, at)] for at in range(len(whole)))
         return models.tied(tree, self.structure, self.ties) if self.ties else tree
 
@@ -117,7 +124,7 @@ def partition(
     structure: Any
     pairs, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
     paths, leaves = [path for path, _ in pairs], [leaf for _, leaf in pairs]
-    numeric = [is_number(leaf) and not is_raw_key(leaf) for leaf in leaves]
+    numeric = list(map(_is_entry, leaves))
     if not any(numeric):
         # With nothing else to optimise, even an array of booleans is a start: a binary image.
         numeric = [is_number(leaf) or is_flags(leaf) for leaf in leaves]
@@ -144,6 +151,24 @@ def partition(
         shapes = [s[1:] if s is not None and s[:1] == rows else s for s in shapes]
         leaves = [np.asarray(v) if is_number_list(v) else v for v in leaves]
     return Partition(free, structure, paths, leaves, shapes, roles, ties)
+
+
+def flags_of(parts: Partition, given: Frozen, name: str, option: str) -> list[np.ndarray]:
+    """For each leaf, what an `option` that is written like `frozen` says of its entries."""
+    pairs = list(zip(parts.paths, parts.leaves, strict=True))
+    try:
+        masks = _masks(
+            given, pairs, parts.structure.unflatten(parts.leaves), parts.numeric, name, False
+        )
+        for mask, shape, path in zip(masks, parts.shapes, parts.paths, strict=True):
+            _role(mask, shape or (), path)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("frozen", option)) from None
+    return [np.broadcast_to(m, shape or ()) for m, shape in zip(masks, parts.shapes, strict=True)]
+
+
+def _is_entry(leaf: Any) -> bool:
+    return is_number(leaf) and not is_raw_key(leaf)
 
 
 def _masks(
@@ -225,7 +250,7 @@ def _selected(leaf: Any, role: Role, leading: int = 0) -> Any:
 
 
 def _zeros(leaf: Any) -> Any:
-    if not is_number(leaf) or is_raw_key(leaf):
+    if not _is_entry(leaf):
         return None
     like = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
     dtype = like.dtype if jnp.issubdtype(like.dtype, jnp.inexact) else float

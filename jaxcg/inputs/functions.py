@@ -32,7 +32,7 @@ def trace_with_args(
             return trace(lambda *given: function(*given, *args), *arguments, handed=args)
         except Exception as error:
             # JAX would clamp an index that NumPy refuses.
-            if type(error) is IndexError and not _is_untraceable(error):
+            if type(error) is IndexError and not is_untraceable(error):
                 raise
             check_alignment(args)
             for attempt in (_with_stand_ins, _with_traced_numbers):
@@ -71,7 +71,7 @@ def _with_traced_numbers(
     return trace(with_numbers, *arguments, bound=[leaves[at] for at in numeric])
 
 
-def _is_untraceable(error: Exception) -> bool:
+def is_untraceable(error: Exception) -> bool:
     return isinstance(error, _NOT_TRACEABLE) or isinstance(error.__cause__, _NOT_TRACEABLE)
 
 
@@ -80,7 +80,7 @@ def explained(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if _is_untraceable(error):
+        if is_untraceable(error):
             raise TypeError(
                 f"JAX cannot trace {name}: it hands x to NumPy, SciPy, math, float() or a Python "
                 "`if`. Write it with jax.numpy: jnp.where for `if`, and jax.experimental.sparse "

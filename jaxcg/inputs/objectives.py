@@ -17,8 +17,10 @@ from jaxcg.jax_support.affinity import is_affine
 from jaxcg.jax_support.closure_conversion import Traced, with_rules_in_key
 from jaxcg.numerics.layout import Layout
 from jaxcg.problem.objectives.composite import Composite
+from jaxcg.problem.objectives.least_squares import LeastSquares, as_residuals
 from jaxcg.problem.objectives.linear_composite import LinearComposite, Objective
 from jaxcg.problem.objectives.plain import Plain
+from jaxcg.problem.objectives.sum_of_squares import Residuals, SumOfSquares
 
 Jac = Callable[..., Any] | bool | str | None
 
@@ -47,12 +49,28 @@ def prepare(
             "JAX gives exact gradients, so finite differences are not needed."
         )
 
+    if isinstance(fun, LeastSquares) and (jac is True or callable(jac)):
+        raise ValueError(
+            "LeastSquares takes no jac of your own, since JAX gives the Jacobian. To supply one, "
+            "give the residuals a jax.custom_jvp."
+        )
+
     def with_aux(output: Any) -> tuple[Array, Any]:
         value, aux = as_pair(output, "has_aux=True", "(value, aux)") if has_aux else (output, None)
         return as_value(value), aux
 
     def value_of(x: Any, *args: Any) -> tuple[Array, Any]:
+        if isinstance(fun, LeastSquares):
+            residuals, aux = residuals_of(x, *args)
+            return residuals.cost(), aux
         return with_aux(fun(x, *args))
+
+    def residuals_of(x: Any, *args: Any) -> tuple[Residuals, Any]:
+        assert isinstance(fun, LeastSquares)
+        output, aux = fun.residuals(x, *args), None
+        if has_aux:
+            output, aux = as_pair(output, "has_aux=True", "(residuals, aux)")
+        return as_residuals(fun, output), aux
 
     def given_with_gradient(x: Any, *args: Any) -> tuple[tuple[Array, Any], Any]:
         expected = "((value, aux), gradient)" if has_aux else "(value, gradient)"
@@ -82,6 +100,10 @@ def prepare(
             lambda x, *args: mode(lambda x: value_of(x, *args))(x), "the objective's gradient"
         )
     objective: Objective = Plain(value, gradient)
+    if isinstance(fun, LeastSquares):
+        residuals, (types, _) = trace_with_args(residuals_of, "the residuals", x, args=args)
+        rows = sum(block.size * (1 + (block.dtype.kind == "c")) for block in types.blocks)
+        objective = SumOfSquares(value, gradient, *_with_mode(residuals, rows, x))
     if isinstance(fun, Composite):
         split = _split(fun.linear, lambda *given: with_aux(fun.loss(*given)), x, args)
         objective = split if split is not None and may_split and not jac else objective
@@ -105,6 +127,15 @@ def _forward(value: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Any]]:
         return output, layout.gradient_tree(gradient)
 
     return value_and_grad
+
+
+def _with_mode(residuals: Traced, rows: int, x: Any) -> tuple[Traced, int, bool]:
+    """Also whether forward mode passes through them, which it does not through a `custom_vjp`."""
+    if not residuals.program.has_foreign_rules:
+        return residuals, rows, True
+    keyed, can_run = with_rules_in_key(residuals, _pushed_forward, x)
+    pushed = products.traced_product(lambda at: jax.jvp(residuals, (at,), (at,))[1], x)
+    return keyed, rows, can_run and pushed is not None
 
 
 def _keyed_twice(gradient: Traced, x: Any) -> Callable[[Any], Any]:

@@ -17,6 +17,7 @@ from jaxcg.inputs.options import Options
 from jaxcg.inputs.parameters import is_number, matching
 from jaxcg.jax_support.closure_conversion import has_tracers
 from jaxcg.problem.objectives.composite import Composite
+from jaxcg.problem.objectives.least_squares import LeastSquares
 from jaxcg.solve.core.result import Result
 
 T = TypeVar("T")
@@ -71,6 +72,10 @@ def on_free_part(
         objective = Composite(
             lambda free, held, *args: fun.linear(whole(free, held), *args),
             lambda image, free, held, *args: fun.loss(image, whole(free, held), *args),
+        )
+    if isinstance(fun, LeastSquares):
+        objective = dataclasses.replace(
+            fun, residuals=lambda free, held, *args: fun.residuals(whole(free, held), *args)
         )
     changes: dict[str, Any] = {"bounds": of_free_part(options.bounds, parts)}
     if callable(jac):

@@ -43,6 +43,7 @@ class Pause(enum.IntEnum):
     CHECK = -2
     REBUILD = -3
     FACTOR = -4  # The check again, by the dense factor that it had deferred.
+    GLANCE = -5  # The short check of a least-squares fit.
 
 
 class Reason(enum.IntEnum):

@@ -12,8 +12,8 @@ from jaxcg.methods.preconditioners.user import User
 from jaxcg.numerics.space import Space
 from jaxcg.numerics.vectors import Vector
 
-Given = Callable[[Vector, Vector], Vector] | Plan | None
-"""The user's function, a plan for factors of the Hessian, or neither."""
+Given = Callable[[Vector, Vector], Vector] | Plan | Identity | None
+"""The user's function, a plan for factors of the Hessian, a preconditioner itself, or none."""
 
 # Not tuned: it is the size up to which "auto" stores a full matrix, and was tuned with BFGS.
 _MOST_FOR_BFGS = 64
@@ -28,6 +28,8 @@ def chosen(
     most_pairs: int | None = None,
 ) -> Identity:
     """`straight` says whether paths are lines, along which values show the curvature."""
+    if isinstance(given, Identity):
+        return given
     fixed = Identity(space)
     if given is not None:
         fixed = Hessian(space, given) if isinstance(given, Plan) else User(space, given)

@@ -1,8 +1,13 @@
 """What `"auto"` stands for, given a problem's size and cost."""
 
+from jaxcg.methods.gauss_newton.damping import GaussNewton
+from jaxcg.methods.gauss_newton.factored import MOST_COLUMNS, Factored
+from jaxcg.methods.gauss_newton.iterative import Iterative
 from jaxcg.methods.preconditioners.identity import BUDGET
 from jaxcg.numerics.layout import FEW, Layout
+from jaxcg.numerics.space import Space
 from jaxcg.solve.core.method import Method
+from jaxcg.stopping.newton import ALWAYS_DENSE
 
 # Tuned on CUTEst and the race. They set the shapes of saved states, so they cannot change.
 _LARGE = 2**15
@@ -28,6 +33,12 @@ def memory_for(layout: Layout, may_be_full: bool, operations: float | None = Non
 def most_pairs(layout: Layout, operations: float | None) -> int | None:
     """How many of the stored pairs are worth using, if not all."""
     return _PAIRS_IF_CHEAP if _is_cheap(layout, operations) else None
+
+
+def gauss_newton(space: Space, rows: int, may_gather: bool) -> GaussNewton:
+    size = space.layout.real_size
+    fits = size <= MOST_COLUMNS and rows * size * space.dtype.itemsize <= BUDGET and may_gather
+    return Factored(space) if size <= ALWAYS_DENSE or fits else Iterative(space)
 
 
 def _is_cheap(layout: Layout, operations: float | None) -> bool:

@@ -92,6 +92,7 @@ def _check_by_factor(problem: Problem, run: Run) -> Run:
 
 
 _ATTENDING = {
+    Pause.GLANCE: while_loop.glance,
     Pause.CHECK: _check,
     Pause.FACTOR: _check_by_factor,
     Pause.REBUILD: while_loop.rebuild,

@@ -14,12 +14,15 @@ from jax import Array, lax
 
 from jaxcg.jax_support.batching import repeat, repeat_at_most, when
 from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.methods.gauss_newton.damping import GaussNewton
+from jaxcg.methods.gauss_newton.factored import Factored
 from jaxcg.numerics.scalars import count, where
 from jaxcg.problem.objectives.linear_composite import Objective
 from jaxcg.problem.objectives.plain import Plain
-from jaxcg.solve.core import history
+from jaxcg.problem.objectives.sum_of_squares import SumOfSquares
+from jaxcg.solve.core import damped_step, history
 from jaxcg.solve.core.config import Solver
-from jaxcg.solve.core.examination import checked, rebuilt
+from jaxcg.solve.core.examination import checked, glanced, rebuilt
 from jaxcg.solve.core.result import Result, result_of
 from jaxcg.solve.core.state import State, init
 from jaxcg.solve.core.step import step
@@ -80,8 +83,16 @@ def begin(problem: Problem, x0: Any, resume: Result | None = None) -> Run:
 
 
 def watched_step(problem: Problem, run: Run) -> Run:
-    state, last = step(problem.solver, problem.objective, run.state)
+    solver, objective = problem.solver, problem.objective
+    if isinstance(objective, SumOfSquares) and isinstance(solver.preconditioner, GaussNewton):
+        return _watched(problem, run, *damped_step.step(solver, objective, run.state))
+    state, last = step(solver, objective, run.state)
     return _watched(problem, run, state, last.length)
+
+
+def glance(problem: Problem, run: Run) -> Run:
+    assert isinstance(problem.objective, SumOfSquares)
+    return run._replace(state=glanced(problem.solver, problem.objective, run.state))
 
 
 def watched_check(problem: Problem, run: Run) -> Run:
@@ -126,6 +137,7 @@ def attend(problem: Problem, run: Run, lanes: Callable[..., Any] = lambda work: 
     """Do the work that the solve has paused for. `lanes` maps that work over a batch of runs."""
     solver = problem.solver
     for pause, work, possible in (
+        (Pause.GLANCE, glance, isinstance(solver.preconditioner, Factored)),
         (Pause.CHECK, watched_check, solver.termination.checks),
         (Pause.REBUILD, rebuild, solver.preconditioner.takes_products),
     ):

@@ -1,0 +1,199 @@
+"""`curve_fit`: SciPy's call, under `jit` and `vmap`."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.api import solving, uncertainty
+from jaxcg.curvature import products
+from jaxcg.display.extras import require
+from jaxcg.inputs import curves
+from jaxcg.inputs.assembler import Call, Posed, assembled
+from jaxcg.inputs.curves import Curve
+from jaxcg.inputs.functions import is_untraceable
+from jaxcg.inputs.options import Options
+from jaxcg.jax_support.cache import compiled
+from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.numerics.scalars import count, first_match, where
+from jaxcg.problem.geometry.euclidean import Euclidean
+from jaxcg.problem.objectives.least_squares import LeastSquares
+from jaxcg.solve.core.result import Result
+from jaxcg.stopping.status import Status
+
+_MAXITER = 10_000  # As for `minimize`.
+# They steer SciPy's own solvers, their differences or their printing.
+_UNNEEDED = (
+    *("x_scale", "ftol", "xtol", "gtol", "epsfcn", "factor", "diag", "col_deriv", "diff_step"),
+    *("tr_solver", "tr_options", "jac_sparsity", "verbose", "workers"),
+)
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-math.inf, math.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    maxfev: Any = None,
+    max_nfev: Any = None,
+    **unneeded: Any,
+) -> tuple[Any, ...]:
+    """Fit `f(xdata, *parameters)` to `ydata` by least squares, as `scipy.optimize.curve_fit` does.
+
+    It works under `jit`, `vmap` and `grad`. Called eagerly, a fit that fails raises a
+    `RuntimeError`. When traced, it gives its best point and a covariance of NaN.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> t, y = [0, 1, 2, 3], [8.1, 3.9, 2.1, 0.9]
+        >>> fit, covariance = jaxcg.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, y)
+        >>> print(f"k = {fit[1]:.2f} ± {covariance[1, 1] ** 0.5:.2f}")
+        k = 0.71 ± 0.02
+
+    Args:
+        f: The model, written in JAX.
+        xdata: What `f` takes first. Several covariates are its rows.
+        ydata: The values to fit.
+        p0: The start. `None` is 1 for each parameter that `f` names, or a point within `bounds`.
+        sigma: The standard deviation of each value, or their covariance matrix.
+        absolute_sigma: Whether `sigma` is in the data's own units. Otherwise the covariance is
+            scaled to the scatter of the residuals.
+        check_finite: Whether NaN or infinity in the data is an error. By default it is.
+        bounds: `(lower, upper)`, each one number or one for each parameter, or SciPy's `Bounds`.
+        method: Not needed, and not used.
+        jac: Likewise, since JAX gives the Jacobian.
+        full_output: Whether to return `infodict`, `mesg` and `ier` too.
+        nan_policy: `"omit"` leaves out the rows that hold NaN, and `"raise"` refuses them.
+        loss: As for `LeastSquares`.
+        f_scale: Likewise.
+        maxfev: The most evaluations. One of the model with its Jacobian counts once.
+        max_nfev: Another name for it.
+        **unneeded: SciPy's settings for its own solvers, such as `x_scale` and `ftol`. They are not
+            used: the fit scales itself, and goes on to the limit of rounding.
+
+    Returns:
+        The parameters and their covariance, which is NaN for any that the data do not determine.
+            With `full_output`, also a dictionary of `fvec`, `nfev` and `status`; the message, which
+            is `None` when traced; and 1 for a success, 5 for a spent budget or 0 for a failure.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function f(xdata, *parameters), not {type(f).__name__}.")
+    if unknown := sorted(set(unneeded) - set(_UNNEEDED)):
+        raise TypeError(f"curve_fit() got an unexpected keyword argument {unknown[0]!r}.")
+    curve = curves.as_curve(xdata, ydata, sigma, check_finite, nan_policy)
+    start, sides = curves.as_start(f, p0, bounds)
+    budget = max_nfev if maxfev is None else maxfev
+    # To MINPACK, a budget of zero is the default.
+    budget = budget if has_tracers(budget) else budget or None
+    objective = LeastSquares(functools.partial(_residuals, f), loss, f_scale)
+    options = Options(bounds=sides, maxiter=_MAXITER, maxfev=budget)
+    posed = _posed(Call(objective, (curve,), options), start)
+
+    result = solving.solved(posed, None, None)
+    if not has_tracers(result.status) and int(result.status) != Status.CONVERGED:
+        raise RuntimeError(f"Optimal parameters not found: {_message(result)}")
+    found = uncertainty.of(_unbounded_at(posed, result.x))
+    summary = compiled(_summary, posed.problem.objective, operations=posed.problem.operations)
+    scatter, residuals, code = summary(posed.problem.objective, result.x, result.status, curve.used)
+    covariance = found.covariance()
+    if not has_tracers(covariance):
+        names = dict(enumerate(curves.parameter_names(f)))
+        found.warn(_warning, lambda _, at: names.get(at[0], f"parameter {at[0]}"))
+        if not absolute_sigma and math.isinf(scatter):
+            text = "Covariance of the parameters could not be estimated: no data are left over."
+            warnings.warn(text, _warning(), stacklevel=2)
+    factor = 1.0 if absolute_sigma else scatter
+    fit = result.x, compiled(_scaled, ())(covariance, factor, result.success)
+    if not full_output:
+        return fit
+    details = {"fvec": residuals, "nfev": result.nfev, "status": result.status}
+    return *fit, details, None if has_tracers(result.status) else _message(result), code
+
+
+def _residuals(model: Callable[..., Any], parameters: Array, curve: Curve) -> Array:
+    residuals = curve.residuals(model(curve.x, *parameters))
+    if residuals.size * (1 + jnp.iscomplexobj(residuals)) < len(parameters):
+        raise _TooFewDataError(
+            f"The number of func parameters={len(parameters)} must not exceed the number of data "
+            f"points={residuals.size}. Give more data, or fix some parameters in the model."
+        )
+    return residuals
+
+
+class _TooFewDataError(TypeError, ValueError):
+    """SciPy raises a `TypeError` for what is a fault in a value."""
+
+
+def _posed(call: Call, start: Any) -> Posed:
+    try:
+        posed = assembled(call, start, name="p0")
+    except TypeError as error:
+        if not is_untraceable(error):
+            raise
+        raise TypeError(
+            "JAX cannot trace the model: it hands a parameter to NumPy, SciPy, math or a Python "
+            "`if`. Write it with jax.numpy: jnp.exp for np.exp, and jnp.where for `if`."
+        ) from error.__cause__
+    try:
+        jax.eval_shape(posed.problem.objective.value_and_grad, posed.parts.free)
+    except ValueError as error:
+        if not products.needs_forward_mode(error):
+            raise
+        forward = dataclasses.replace(call.options, jac="forward")
+        return assembled(call._replace(options=forward), start, name="p0")
+    return posed
+
+
+def _unbounded_at(posed: Posed, x: Array) -> Posed:
+    """As in SciPy, a parameter on a bound has the error that it would have without one."""
+    solver = posed.problem.solver
+    solver = dataclasses.replace(solver, geometry=Euclidean(solver.space))
+    problem = dataclasses.replace(posed.problem, solver=solver)
+    return Posed(problem, dataclasses.replace(posed.parts, free=x))
+
+
+def _summary(objective: Any, x: Array, status: Array, used: Array | None) -> tuple[Array, ...]:
+    """The variance of a residual, the residuals, and SciPy's code for the status."""
+    found, _ = objective.residuals(x)
+    cost = found.cost()
+    spare = jnp.asarray((objective.rows if used is None else jnp.sum(used)) - len(x), cost.dtype)
+    is_spent = (status == Status.MAX_EVALUATIONS.value) | (status == Status.MAX_ITERATIONS.value)
+    code = first_match((status == Status.CONVERGED.value, 1), (is_spent, 5), otherwise=0)
+    return where(spare > 0, 2 * cost / jnp.maximum(spare, 1), jnp.inf), found.blocks[0], count(code)
+
+
+def _scaled(covariance: Array, factor: Array, success: Array) -> Array:
+    scaled = where(jnp.isinf(factor), jnp.inf, covariance * factor)
+    return where(success, scaled, jnp.nan)
+
+
+def _message(result: Result) -> str:
+    if int(result.status) in (Status.MAX_EVALUATIONS, Status.MAX_ITERATIONS):
+        return (
+            f"Number of calls to function has reached {result.nfev}. Raise maxfev, or improve p0."
+        )
+    return result.message
+
+
+@functools.cache
+def _warning() -> type[Warning]:
+    """It is caught by a filter for SciPy's warning, and by one for that of `covariance`."""
+    scipys = require("scipy.optimize", "scipy").OptimizeWarning
+    return type("CovarianceWarning", (scipys, RuntimeWarning), {"__module__": "jaxcg"})

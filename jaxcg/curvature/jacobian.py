@@ -1,0 +1,111 @@
+"""The Jacobian J of a few parameters, as a square matrix R with RᵀR = JᵀJ.
+
+JᵀJ is never formed, since rounding it would cost twice the digits. Gram-Schmidt in its modified
+form is as stable for least squares as Householder's method (Björck 1967), and on a few columns it
+is plain array work, which `vmap` batches far better than calls to LAPACK.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg.curvature import dense
+from jaxcg.jax_support.batching import vary_like
+from jaxcg.jax_support.precision import exact
+from jaxcg.numerics import vectors
+from jaxcg.numerics.scalars import divide, where
+from jaxcg.numerics.vectors import Vector
+from jaxcg.problem.objectives.sum_of_squares import Linearised
+
+# Tuned on vmapped fits. Unrolling more columns takes longer to compile than it saves.
+_MOST_UNROLLED = 8
+
+
+class Jacobian(NamedTuple):
+    """J and r, in an orthonormal basis that holds every column of J.
+
+    Attributes:
+        columns: A row for each column of J, divided by its entry of `lengths`.
+    """
+
+    columns: Array
+    lengths: Array
+    residuals: Array
+
+    @property
+    def gradient(self) -> Array:
+        return self.lengths * jnp.sum(self.columns * self.residuals[None], 1)
+
+
+class Solution(NamedTuple):
+    """The least-squares step, and conjugate directions that span every step.
+
+    Attributes:
+        directions: The kth moves the first k variables, and the last of them by 1.
+        curvatures: Those along them. Where one is `flat`, the step leaves its variable alone.
+        promise: The fall of the model.
+    """
+
+    step: Array
+    directions: Array
+    curvatures: Array
+    flat: Array
+    promise: Array
+
+
+def measured(near: Linearised, x: Vector, dtype: jnp.dtype, forward: bool = True) -> Jacobian:
+    x = vectors.widened(x)
+
+    def flat(entries: Array) -> Array:
+        return dense.flat(near.weighted(dense.shaped_like(x, entries))).astype(dtype)
+
+    transposed = exact(lambda at: (jax.jacfwd if forward else jax.jacrev)(flat)(at).T)
+    rows = jnp.vstack([transposed(dense.flat(x)), dense.flat(near.residuals)[None]]).astype(dtype)
+    # The squares of a column may be out of range where its entries are not.
+    sizes = lax.stop_gradient(jnp.max(jnp.abs(rows), 1))
+    short = _shortened(rows * divide(1, sizes)[:, None])
+    lengths = lax.stop_gradient(jnp.sqrt(jnp.sum(short[:-1] ** 2, 1)))
+    return Jacobian(
+        columns=short[:-1] * divide(1, lengths)[:, None],
+        lengths=lengths * sizes[:-1],
+        residuals=short[-1] * sizes[-1],
+    )
+
+
+def solved(columns: Array, residuals: Array, damping: Array, least: float) -> Solution:
+    """Minimise |r + J s|² + damping |s|². A curvature of `least` or less counts as none."""
+    size = len(columns)
+    # Each row carries along the combination of variables that it has become.
+    rows = jnp.hstack(
+        [jnp.vstack([columns, residuals[None]]), jnp.eye(size + 1, size, dtype=columns.dtype)]
+    )
+    is_carried = jnp.arange(2 * size, dtype=jnp.int32) >= size
+    weights, index = where(is_carried, damping, 1), jnp.arange(size + 1, dtype=jnp.int32)
+
+    def eliminated(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        pivot = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
+        overlaps = jnp.sum(rows * (weights * pivot)[None], 1)
+        curvature = jnp.sum(weights * pivot * pivot)
+        flat = curvature <= least * jnp.sum(pivot[size:] ** 2)
+        shares = where((index > k) & ~flat, overlaps / where(flat, 1, curvature), 0)
+        return rows - shares[:, None] * pivot[None], (curvature, flat, shares[-1] * overlaps[-1])
+
+    rows, (curvatures, flat, falls) = lax.scan(eliminated, vary_like(rows, damping), index[:-1])
+    return Solution(rows[-1, size:], rows[:-1, size:], curvatures, flat, jnp.sum(falls) / 2)
+
+
+def _shortened(rows: Array) -> Array:
+    """The coordinates of each row, in an orthonormal basis for all but the last."""
+    size = len(rows) - 1
+    if size > _MOST_UNROLLED:
+        padded = jnp.pad(rows, ((0, 0), (0, max(size + 1 - rows.shape[1], 0))))
+        return jnp.linalg.qr(padded.T, mode="r")[:size].T
+    coordinates = []
+    for k in range(size):
+        overlaps = jnp.sum(rows * rows[:1], 1)
+        reach = where(overlaps[0] > 0, lax.rsqrt(where(overlaps[0] > 0, overlaps[0], 1)), 0)
+        coordinates.append(jnp.pad(overlaps * reach, (k, 0)))
+        rows = rows[1:] - (overlaps[1:] * reach * reach)[:, None] * rows[:1]
+    return jnp.stack(coordinates, 1)

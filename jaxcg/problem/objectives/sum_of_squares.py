@@ -1,0 +1,94 @@
+"""A `LeastSquares` as the solver sees it: a plain objective that also gives its residuals."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.numerics.layout import Layout
+from jaxcg.numerics.vectors import Vector
+from jaxcg.problem.objectives.losses import LOSSES
+from jaxcg.problem.objectives.plain import Plain
+
+
+@pytree
+class Residuals:
+    blocks: list[Array]
+    f_scale: Any
+    loss: str = static()
+
+    def cost(self) -> Array:
+        if self.loss == "linear":
+            return sum(jnp.sum(_squared(block)) for block in self.blocks) / jnp.asarray(2.0)
+        losses = (jnp.sum(LOSSES[self.loss](z)) for z in self._scaled_squares())
+        total = sum(losses) / jnp.asarray(2.0)
+        return total * jnp.asarray(self.f_scale, total.dtype) ** 2
+
+    def weights(self, least: float) -> tuple[list[Any], list[Any]]:
+        """Factors for the rows of J and for r, after which JᵀJ and Jᵀr are those of the cost.
+
+        This is Triggs's correction. Where the loss bends too far, it keeps the `least` share of
+        the weight that reweighted least squares would give.
+        """
+        if self.loss == "linear":
+            return [1] * len(self.blocks), [1] * len(self.blocks)
+        slope_of = jax.grad(lambda z: jnp.sum(LOSSES[self.loss](z)))
+        rows, sides = [], []
+        for block, z in zip(self.blocks, self._scaled_squares(), strict=True):
+            slope, bend = jax.jvp(slope_of, (z,), (z,))
+            # A complex residual bends only along itself, which no one factor can say.
+            bent = slope if jnp.iscomplexobj(block) else slope + 2 * bend
+            rows.append(jnp.sqrt(jnp.maximum(bent, least * slope + jnp.finfo(z.dtype).tiny)))
+            sides.append(slope / rows[-1])
+        return rows, sides
+
+    def _scaled_squares(self) -> list[Array]:
+        return [_squared(b / jnp.asarray(self.f_scale, b.real.dtype)) for b in self.blocks]
+
+
+class Linearised(NamedTuple):
+    """The residuals near a point, as real blocks that are weighted for the loss.
+
+    Attributes:
+        weighted: A function of x whose Jacobian there is J, with the weights held still.
+    """
+
+    value: Array
+    aux: Any
+    residuals: Vector
+    weighted: Callable[[Vector], Vector]
+
+
+@pytree
+class SumOfSquares(Plain):
+    """`residuals(x)` gives `Residuals` and the auxiliary output.
+
+    Attributes:
+        rows: The number of real residuals.
+        has_forward_mode: Whether J can be applied to a vector.
+    """
+
+    residuals: Callable[[Any], tuple[Residuals, Any]]
+    rows: int = static()
+    has_forward_mode: bool = static()
+
+    def linearised(self, layout: Layout, x: Vector, least: float) -> Linearised:
+        found, aux = self.residuals(layout.tree(x))
+        rows, sides = found.weights(least)
+
+        def weighted(x: Vector) -> Vector:
+            return _real(self.residuals(layout.tree(x))[0].blocks, rows)
+
+        return Linearised(found.cost(), aux, _real(found.blocks, sides), weighted)
+
+
+def _squared(block: Array) -> Array:
+    return block.real**2 + block.imag**2 if jnp.iscomplexobj(block) else block**2
+
+
+def _real(blocks: list[Array], factors: list[Any]) -> Vector:
+    weighted = map(jnp.multiply, blocks, factors)
+    return [part for b in weighted for part in ([b.real, b.imag] if jnp.iscomplexobj(b) else [b])]
