@@ -94,7 +94,9 @@ def bundle(cameras: int = 16, points: int = 400, views: int = 6, seed: int = 0) 
     truth = {"cameras": poses, "points": generator.uniform(-2, 2, (points, 3))}
     viewers = np.ravel([generator.choice(cameras, views, replace=False) for _ in range(points)])
     viewed = np.repeat(np.arange(points), views)
-    pixels = reprojection(truth, viewers, viewed, 0, np) + generator.normal(0, 0.5, (len(viewed), 2))
+    pixels = reprojection(truth, viewers, viewed, 0, np) + generator.normal(
+        0, 0.5, (len(viewed), 2)
+    )
     start = {
         "cameras": poses + generator.normal(size=poses.shape) * np.repeat([0.01, 0.1], 3),
         "points": truth["points"] + generator.normal(0, 0.2, (points, 3)),

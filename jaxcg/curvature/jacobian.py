@@ -16,6 +16,7 @@ from jaxcg.jax_support.batching import vary_like
 from jaxcg.jax_support.precision import exact
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import divide, where
+from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 from jaxcg.problem.objectives.sum_of_squares import Linearised
 
@@ -36,7 +37,7 @@ class Jacobian(NamedTuple):
 
     @property
     def gradient(self) -> Array:
-        return self.lengths * jnp.sum(self.columns * self.residuals[None], 1)
+        return self.lengths * times(self.columns, self.residuals)
 
 
 class Solution(NamedTuple):
@@ -62,15 +63,15 @@ def measured(near: Linearised, x: Vector, dtype: jnp.dtype, forward: bool = True
         return dense.flat(near.weighted(dense.shaped_like(x, entries))).astype(dtype)
 
     transposed = exact(lambda at: (jax.jacfwd if forward else jax.jacrev)(flat)(at).T)
-    rows = jnp.vstack([transposed(dense.flat(x)), dense.flat(near.residuals)[None]]).astype(dtype)
+    columns, residuals = transposed(dense.flat(x)), dense.flat(near.residuals)
     # The squares of a column may be out of range where its entries are not.
-    sizes = lax.stop_gradient(jnp.max(jnp.abs(rows), 1))
-    short = _shortened(rows * divide(1, sizes)[:, None])
+    sizes = lax.stop_gradient(jnp.max(jnp.abs(columns), 1)).astype(dtype)
+    short = _shortened(columns * divide(1, sizes)[:, None], residuals.astype(dtype))
     lengths = lax.stop_gradient(jnp.sqrt(jnp.sum(short[:-1] ** 2, 1)))
     return Jacobian(
         columns=short[:-1] * divide(1, lengths)[:, None],
-        lengths=lengths * sizes[:-1],
-        residuals=short[-1] * sizes[-1],
+        lengths=lengths * sizes,
+        residuals=short[-1],
     )
 
 
@@ -86,8 +87,10 @@ def solved(columns: Array, residuals: Array, damping: Array, least: float) -> So
 
     def eliminated(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         pivot = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
-        overlaps = jnp.sum(rows * (weights * pivot)[None], 1)
-        curvature = jnp.sum(weights * pivot * pivot)
+        overlaps = times(rows, weights * pivot)
+        curvature = lax.dynamic_index_in_dim(
+            overlaps, k, keepdims=False, allow_negative_indices=False
+        )
         flat = curvature <= least * jnp.sum(pivot[size:] ** 2)
         shares = where((index > k) & ~flat, overlaps / where(flat, 1, curvature), 0)
         return rows - shares[:, None] * pivot[None], (curvature, flat, shares[-1] * overlaps[-1])
@@ -96,16 +99,19 @@ def solved(columns: Array, residuals: Array, damping: Array, least: float) -> So
     return Solution(rows[-1, size:], rows[:-1, size:], curvatures, flat, jnp.sum(falls) / 2)
 
 
-def _shortened(rows: Array) -> Array:
-    """The coordinates of each row, in an orthonormal basis for all but the last."""
-    size = len(rows) - 1
+def _shortened(columns: Array, residuals: Array) -> Array:
+    """The coordinates of each column and then of r, in an orthonormal basis for the columns."""
+    size = len(columns)
     if size > _MOST_UNROLLED:
-        padded = jnp.pad(rows, ((0, 0), (0, max(size + 1 - rows.shape[1], 0))))
-        return jnp.linalg.qr(padded.T, mode="r")[:size].T
-    coordinates = []
+        rows = jnp.pad(
+            jnp.vstack([columns, residuals[None]]), ((0, 0), (0, max(size + 1 - len(residuals), 0)))
+        )
+        return jnp.linalg.qr(rows.T, mode="r")[:size].T
+    rest, coordinates = [*columns, residuals], []
     for k in range(size):
-        overlaps = jnp.sum(rows * rows[:1], 1)
+        pivot, overlaps = rest[0], jnp.stack([jnp.sum(row * rest[0]) for row in rest])
         reach = where(overlaps[0] > 0, lax.rsqrt(where(overlaps[0] > 0, overlaps[0], 1)), 0)
         coordinates.append(jnp.pad(overlaps * reach, (k, 0)))
-        rows = rows[1:] - (overlaps[1:] * reach * reach)[:, None] * rows[:1]
+        shares = overlaps * reach * reach
+        rest = [row - share * pivot for row, share in zip(rest[1:], shares[1:], strict=True)]
     return jnp.stack(coordinates, 1)

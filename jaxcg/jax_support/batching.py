@@ -5,9 +5,8 @@ on every trip. Asking whether *any* lane needs the work avoids both. In return, 
 the other lanes as they were.
 """
 
-import itertools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -51,34 +50,35 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def lane_by_lane(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` in each lane that needs it, one at a time, so that they share its memory."""
-
-    def branches() -> T:
-        ways = compute, lambda: otherwise
-        return lax.cond(needed, *(lambda way=way: vary_like(way(), needed) for way in ways))
-
     # A batching rule sees only arguments, so what `compute` closes over must become those.
-    closed, types = jax.make_jaxpr(branches, return_shape=True)()
+    closed, types = jax.make_jaxpr(lambda: vary_like(compute(), needed), return_shape=True)()
 
-    def plain(*data: Array) -> list[Array]:
-        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, data))()
+    def plain(needed: Array, kept: list[Array], data: list[Array]) -> list[Array]:
+        return lax.cond(needed, jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, data)), lambda: kept)
 
     in_turn = custom_vmap(plain)
 
     @in_turn.def_vmap
-    def each(_: int, batched: list[bool], *data: Array) -> tuple[list[Array], list[bool]]:
-        def one(own: list[Array]) -> list[Array]:
-            rest = iter(own)
-            given = (next(rest) if flag else d for d, flag in zip(data, batched, strict=True))
-            return (plain if is_spread else in_turn)(*given)
-
-        own = list(itertools.compress(data, batched))
+    def each(size: int, batched: Any, *given: Any) -> tuple[list[Array], list[bool]]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         # Lanes that are on different devices stay there, and so run together.
-        is_spread = is_on_mesh(own)
-        found = jax.vmap(one)(own) if is_spread else lax.map(one, own)
+        if is_on_mesh(given):
+            found = jax.vmap(plain, axes, axis_size=size)(*given)
+            return found, [True] * len(found)
+        waiting, kept = jax.vmap(lambda *two: two, axes[:2], axis_size=size)(*given[:2])
+
+        def next_lane(now: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            lane = lax.argmax(now[0], 0, jnp.int32)
+            data = jax.tree.map(lambda a, flag: a[lane] if flag else a, given[2], batched[2])
+            found = in_turn(now[0][lane], [rows[lane] for rows in now[1]], data)
+            written = [rows.at[lane].set(row) for rows, row in zip(now[1], found, strict=True)]
+            return now[0].at[lane].set(False), written
+
+        found = lax.while_loop(lambda now: jnp.any(now[0]), next_lane, (waiting, kept))[1]
         return found, [True] * len(found)
 
-    found = in_turn(*closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(types), found)
+    kept = list(map(jnp.asarray, jax.tree.leaves(vary_like(otherwise, needed))))
+    return jax.tree.unflatten(jax.tree.structure(types), in_turn(needed, kept, closed.consts))
 
 
 def repeat(data: object, carry: T, going: Callable[[T], Array], body: Callable[[T], T]) -> T:

@@ -6,6 +6,7 @@ from jax import lax
 from jaxcg.curvature import factor, jacobian
 from jaxcg.curvature.whitening import Verdict
 from jaxcg.numerics.scalars import count, divide, first_match, where
+from jaxcg.numerics.stacks import times
 from jaxcg.problem.objectives.sum_of_squares import SumOfSquares
 from jaxcg.sensitivity.inverse_hessian import TOLERANCE, Fit, Inverse, exposure
 
@@ -23,7 +24,7 @@ def inverse(fit: Fit) -> Inverse:
 
     reach = where(found.flat, 0, lax.rsqrt(where(found.flat, 1, found.curvatures)))
     whitened = reach[:, None] * found.directions
-    matrix = jnp.sum(whitened[:, :, None] * whitened[:, None], 0)
+    matrix = times(whitened.T, whitened)
     lengths = jnp.sqrt(jnp.sum(found.directions**2, 1))
     softness = jnp.sqrt(lax.stop_gradient(found.curvatures)) / lengths
     exposed = exposure(found.directions / lengths[:, None], softness, found.flat, space.eps)

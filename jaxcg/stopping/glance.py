@@ -15,6 +15,7 @@ from jaxcg.curvature.products import Curvature
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import divide, where
 from jaxcg.numerics.space import Space
+from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 from jaxcg.stopping.equation import FAINT
 
@@ -55,8 +56,8 @@ def glanced(curvature: Curvature, kept: Jacobian, rows: int) -> Glance:
 
     reach = where(found.flat, 0, lax.rsqrt(where(found.flat, 1, found.curvatures)))
     whitened = reach[:, None] * found.directions * divide(1, kept.lengths)[None]
-    products = dense.each(curvature.derivative, at.gradient, whitened, curvature.batch)
-    hessian = jnp.sum(where(held[None], 0, products)[:, None] * whitened[None], 2)
+    products = dense.each(curvature.derivative, at.gradient, whitened, batch=1)
+    hessian = times(where(held[None], 0, products), whitened.T)
     # Gershgorin's discs hold the eigenvalues.
     centres = factor.diagonal(hessian)
     radii = jnp.sum(jnp.abs(hessian), 1) - jnp.abs(centres)

@@ -11,6 +11,7 @@ from jaxcg.jax_support.pytrees import pytree
 from jaxcg.methods.gauss_newton.damping import LEAST_WEIGHT, Damped, GaussNewton, Proposal
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import divide, where
+from jaxcg.numerics.stacks import times
 from jaxcg.numerics.vectors import Vector
 from jaxcg.problem.geometry.euclidean import Euclidean, Point
 from jaxcg.problem.objectives.sum_of_squares import SumOfSquares
@@ -43,5 +44,5 @@ class Factored(GaussNewton):
         x = geometry.point(at.x, self.space.scalar(1), dense.shaped_like(at.gradient, step))
         # Bounds and rounding make the step that is taken differ from the one solved for.
         taken = dense.flat(vectors.between(at.x, x))
-        change = jnp.sum((taken * kept.lengths)[:, None] * kept.columns, 0)
+        change = times(taken * kept.lengths, kept.columns)
         return Proposal(x, fall=-jnp.sum(change * (kept.residuals + change / 2)), spent=0)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.jax_support.batching import repeat, repeat_at_most, when
+from jaxcg.jax_support.batching import lane_by_lane, repeat, repeat_at_most, when
 from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.methods.gauss_newton.damping import GaussNewton
 from jaxcg.methods.gauss_newton.factored import Factored
@@ -96,7 +96,11 @@ def glance(problem: Problem, run: Run) -> Run:
 
 
 def watched_check(problem: Problem, run: Run) -> Run:
-    return _watched(problem, run, checked(problem.solver, problem.objective, run.state), None)
+    check = functools.partial(checked, problem.solver, problem.objective, run.state)
+    if isinstance(problem.solver.preconditioner, Factored):
+        # The glance leaves it few lanes.
+        check = functools.partial(lane_by_lane, run.state.waits_for(Pause.CHECK), check, run.state)
+    return _watched(problem, run, check(), None)
 
 
 def rebuild(problem: Problem, run: Run) -> Run:
