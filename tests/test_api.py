@@ -17,8 +17,14 @@ SIGNATURES = {
     jaxcg.multistart: (
         f"(fun, starts, args=(), *, batch_size=None, {SHARED}, frozen=None, ftol=None)"
     ),
-    jaxcg.covariance: "(fun, x, args=(), *, bounds=None, frozen=None)",
-    jaxcg.standard_errors: "(fun, x, args=(), *, bounds=None, frozen=None)",
+    jaxcg.covariance: "(fun, x, args=(), *, bounds=None, frozen=None, only=None)",
+    jaxcg.standard_errors: "(fun, x, args=(), *, bounds=None, frozen=None, only=None)",
+    jaxcg.LeastSquares: "(residuals, loss='linear', f_scale=1.0)",
+    jaxcg.curve_fit: (
+        "(f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, check_finite=None, "
+        "bounds=(-inf, inf), method=None, jac=None, *, full_output=False, nan_policy=None, "
+        "loss='linear', f_scale=1.0, maxfev=None, max_nfev=None, **unneeded)"
+    ),
     jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scale_by_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scipy_method: (
@@ -45,8 +51,8 @@ SIGNATURES = {
 
 def test_names():
     assert " ".join(jaxcg.__all__) == (
-        "METHODS Composite History Method Products Result Status covariance minimize multistart "
-        "nonlinear_cg plot scale_by_cg scipy_method standard_errors"
+        "METHODS Composite History LeastSquares Method Products Result Status covariance "
+        "curve_fit minimize multistart nonlinear_cg plot scale_by_cg scipy_method standard_errors"
     )
     assert jaxcg.plot.__all__ == ["history", "profile"]
     assert [field.name for field in dataclasses.fields(MultiResult)][:2] == ["best", "results"]

@@ -1,4 +1,4 @@
-"""Least-squares jobs: many small bounded curves in float32, and one bundle adjustment."""
+"""Least-squares jobs: many small bounded curves in float32, and bundle adjustments."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -87,18 +87,24 @@ def reprojection(x: Any, cameras: Any, points: Any, pixels: Any, xp: Any = jnp) 
     return 500 * seen[:, :2] / seen[:, 2:] - pixels
 
 
-def bundle(cameras: int = 16, points: int = 400, views: int = 6, seed: int = 0) -> Bundle:
-    """Each point is seen by ``views`` cameras, to half a pixel. Nothing fixes the frame."""
+def bundle(name: str, cameras: int = 16, points: int = 400, seed: int = 0) -> Bundle:
+    """Pixels are known to half of one, and nothing fixes the frame.
+
+    Round an ``"object"``, any six cameras see a point. Along a ``"street"``, the nearest four do.
+    """
     generator = np.random.default_rng(seed)
     poses = generator.normal(size=(cameras, 6)) * [0.1, 0.2, 0.1, 1, 1, 1] + [0, 0, 0, 0, 0, 10]
-    truth = {"cameras": poses, "points": generator.uniform(-2, 2, (points, 3))}
-    viewers = np.ravel([generator.choice(cameras, views, replace=False) for _ in range(points)])
-    viewed = np.repeat(np.arange(points), views)
-    pixels = reprojection(truth, viewers, viewed, 0, np) + generator.normal(
-        0, 0.5, (len(viewed), 2)
-    )
+    places = generator.uniform(-2, 2, (points, 3))
+    viewers = np.array([generator.choice(cameras, 6, replace=False) for _ in range(points)])
+    if name == "street":
+        along, places[:, 0] = np.arange(cameras), generator.uniform(0, cameras - 1, points)
+        poses[:, :5] /= 10
+        poses[:, 3] -= along
+        viewers = np.argsort(np.abs(places[:, :1] - along), axis=1)[:, :4]
+    viewed = np.repeat(np.arange(points), viewers.shape[1])
+    pixels = reprojection({"cameras": poses, "points": places}, viewers.ravel(), viewed, 0, np)
     start = {
         "cameras": poses + generator.normal(size=poses.shape) * np.repeat([0.01, 0.1], 3),
-        "points": truth["points"] + generator.normal(0, 0.2, (points, 3)),
+        "points": places + generator.normal(0, 0.2, places.shape),
     }
-    return Bundle(start, viewers, viewed, pixels)
+    return Bundle(start, viewers.ravel(), viewed, pixels + generator.normal(0, 0.5, pixels.shape))

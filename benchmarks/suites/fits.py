@@ -115,12 +115,39 @@ def _is_fair(family: _Family, sample: _Sample) -> bool:
     return bool(np.all(rounding <= _MOST_ROUNDING * truth.standard_errors))
 
 
+def _line_misses(b: Array, t: Array, y: Array) -> Array:
+    return b[0] + b[1] * t - y
+
+
+def _regression_misses(b: Array, features: Array, y: Array) -> Array:
+    return b[0] + features @ b[1:] - y
+
+
+def _peak_misses(b: Array, t: Array, y: Array) -> Array:
+    height, centre, width, level = b
+    return height * jnp.exp(-0.5 * ((t - centre) / width) ** 2) + level - y
+
+
+def _decay_misses(b: Array, elapsed: Array, y: Array) -> Array:
+    height, rate, level = b
+    return height * jnp.exp(-rate * elapsed) + level - y
+
+
+RESIDUALS = {
+    "line": _line_misses,
+    "regression": _regression_misses,
+    "peak": _peak_misses,
+    "decay": _decay_misses,
+}
+"""For each family that is least squares, its residuals in every row, padding included."""
+
+
 def _line(b: Array, used: Array, t: Array, y: Array) -> Array:
-    return jnp.sum((b[0] + b[1] * t - y) ** 2, where=used)
+    return jnp.sum(_line_misses(b, t, y) ** 2, where=used)
 
 
 def _regression(b: Array, used: Array, features: Array, y: Array) -> Array:
-    return jnp.mean((b[0] + features @ b[1:] - y) ** 2, where=used)
+    return jnp.mean(_regression_misses(b, features, y) ** 2, where=used)
 
 
 def _logistic(b: Array, used: Array, features: Array, y: Array) -> Array:
@@ -134,14 +161,11 @@ def _poisson(b: Array, used: Array, t: Array, y: Array) -> Array:
 
 
 def _peak(b: Array, used: Array, t: Array, y: Array) -> Array:
-    height, centre, width, level = b
-    curve = height * jnp.exp(-0.5 * ((t - centre) / width) ** 2) + level
-    return jnp.sum((curve - y) ** 2, where=used)
+    return jnp.sum(_peak_misses(b, t, y) ** 2, where=used)
 
 
 def _decay(b: Array, used: Array, elapsed: Array, y: Array) -> Array:
-    height, rate, level = b
-    return jnp.sum((height * jnp.exp(-rate * elapsed) + level - y) ** 2, where=used)
+    return jnp.sum(_decay_misses(b, elapsed, y) ** 2, where=used)
 
 
 def _normal(b: Array, used: Array, y: Array) -> Array:

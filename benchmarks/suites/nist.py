@@ -32,27 +32,38 @@ class Dataset(NamedTuple):
     columns: np.ndarray
 
 
-def cases(folder: Path) -> list[Case]:
-    """Two cases for each ``.dat`` file in the folder. Raises ValueError if one cannot be read."""
+def datasets(folder: Path) -> list[Dataset]:
+    """Those of the ``.dat`` files in the folder. Raises ValueError if one cannot be read."""
     paths = sorted(path for path in folder.glob("*") if path.suffix.lower() == ".dat")
     if not paths:
         raise ValueError(f"{folder} is not a folder with .dat files. Get them from {SOURCE}")
-    datasets = {dataset.name: dataset for dataset in map(read, paths)}
+    return list({dataset.name: dataset for dataset in map(read, paths)}.values())
+
+
+def cases(folder: Path) -> list[Case]:
+    """Two cases for each dataset in the folder."""
     return [
-        Case(f"{name}/start{start}", dataset.certified.size, partial(problem, dataset, start))
-        for name, dataset in datasets.items()
+        Case(
+            f"{dataset.name}/start{start}", dataset.certified.size, partial(problem, dataset, start)
+        )
+        for dataset in datasets(folder)
         for start in (1, 2)
     ]
 
 
+def curve(dataset: Dataset) -> tuple[Callable[..., Array], np.ndarray, np.ndarray]:
+    """The model as `curve_fit` takes it, the predictors as rows, and the response."""
+    y, predict = dataset.columns[0], _MODELS[dataset.name].predict
+    response = np.log(y) if dataset.name == "Nelson" else y
+    return lambda x, *b: predict(b, *map(jnp.asarray, x)), dataset.columns[1:], response
+
+
 def problem(dataset: Dataset, start: int) -> Problem:
     """The residual sum of squares, from NIST's start 1 or 2."""
-    y, *predictors = dataset.columns
-    response = np.log(y) if dataset.name == "Nelson" else y
-    model = _MODELS[dataset.name]
+    model, predictors, response = curve(dataset)
 
     def residuals(b: Array) -> Array:
-        return model.predict(b, *map(jnp.asarray, predictors)) - response
+        return model(predictors, *b) - response
 
     return Problem(
         f"{dataset.name}/start{start}",

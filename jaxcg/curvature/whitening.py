@@ -29,7 +29,7 @@ _CLEARLY_NEGATIVE = 1000
 
 
 class Verdict(enum.IntEnum):
-    """The last two are for callers: a matrix depends on where it was taken, or defeats linear CG."""
+    """The last two are for callers: a matrix varies with its point, or defeats linear CG."""
 
     UNDECIDED = -1
     SOUND = 0

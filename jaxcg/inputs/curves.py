@@ -54,8 +54,8 @@ def as_curve(x: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: 
         sigma = _as_floats(sigma)
         if not (sigma.size == 1 or sigma.shape == y.shape or _is_matrix(sigma, y)):
             raise ValueError(
-                f"`sigma` has incorrect shape {sigma.shape}. For ydata of shape {y.shape}, give one "
-                "error, one for each value, or their covariance matrix."
+                f"`sigma` has incorrect shape {sigma.shape}. For ydata of shape {y.shape}, give "
+                "one error, one for each value, or their covariance matrix."
             )
         sigma = sigma.reshape(()) if sigma.size == 1 else sigma
     if nan_policy == "omit" and not check_finite:

@@ -65,12 +65,14 @@ class Termination:
     checks: bool = static()
 
     @classmethod
-    def of(cls, space: Space, limits: Limits, norm: float, allows_noise: bool) -> "Termination":
+    def of(
+        cls, space: Space, limits: Limits, norm: float, allows_noise: bool, by_newton: bool
+    ) -> "Termination":
         default = False if limits.to_rounding is None else limits.to_rounding
         tests = (
             # Without a tolerance even a gradient of zero is checked, since it may be a saddle's.
             GradientNorm(space.constant(limits.tol) - space.constant(default), norm),
-            None if limits.to_rounding is None else RoundingLimit(limits.to_rounding),
+            None if limits.to_rounding is None else RoundingLimit(limits.to_rounding, by_newton),
             None if limits.ftol is None else SmallFall(space.constant(limits.ftol)),
         )
         # A paper's own search, run to the paper's tolerance, gets no help when it stalls.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg.jax_support.pytrees import pytree
+from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.numerics.space import Space
 from jaxcg.problem.geometry.euclidean import Euclidean
 from jaxcg.stopping.gradient_norm import Test
@@ -20,7 +20,10 @@ from jaxcg.stopping.progress import (
 
 @pytree
 class RoundingLimit(Test):
+    """`by_newton` says whether the steps are Newton's, so that a small fall shows little is left."""
+
     enabled: ArrayLike
+    by_newton: bool = static()
 
     def judge(
         self, progress: Progress, outcome: Outcome, geometry: Euclidean
@@ -30,7 +33,7 @@ class RoundingLimit(Test):
         fall = -outcome.step * (outcome.slopes[0] + jnp.minimum(outcome.slopes[1], 0)) / 2
         since_check = jnp.minimum(progress.start_value, progress.checked_value) - at.value
         quiet = outcome.moved & (fall <= space.eps**2 * since_check)
-        if space.layout.real_size <= ALWAYS_DENSE:
+        if self.by_newton or space.layout.real_size <= ALWAYS_DENSE:
             quiet |= outcome.moved & (fall <= space.value_eps * jnp.abs(at.value))
             quiet |= outcome.was(SETTLE)
         else:

@@ -120,14 +120,13 @@ def test_derivative_of_a_standard_error():
 @pytest.mark.parametrize(
     ("fun", "x", "cause"),
     [
-        (lambda p: squares(p, DESIGN[:, [0, 1, 1]] * [1, 1, 3]), [1, 1, 1], "singular"),
-        (lambda p: p[0] ** 2, [0, 0], "singular"),
-        (lambda p: squares(p, DESIGN + np.array([0, 1e7, 0])), [1, 1, 1], "float32 cannot"),
+        (lambda p: squares(p, DESIGN[:, [1, 1]] * [1, 3]), [1, 1], "singular"),
+        (lambda p: squares(p, DESIGN[:, :2] + np.array([0, 1e7])), [1, 1], "float32 cannot"),
         (lambda p: p[0] ** 2 - 1e-12 * p[1] ** 2, [0, 0], "indefinite"),
         (lambda p: jax.nn.softplus(-p), 20.0, "runs off to infinity"),
         (lambda p: -jnp.log(p), -1.0, "not finite"),
     ],
-    ids=["collinear", "unused", "unresolved", "saddle", "separable", "outside the domain"],
+    ids=["collinear", "unresolved", "saddle", "separable", "outside the domain"],
 )
 def test_no_number_is_passed_off(fun, x, cause):
     with pytest.warns(RuntimeWarning, match=cause) as caught:

@@ -43,12 +43,22 @@ class Proposal(NamedTuple):
     spent: Any
 
 
+class Evaluation(NamedTuple):
+    """The objective at a point, `lengths` and `jacobian` for `Damped`, and the products spent."""
+
+    at: Point
+    lengths: Vector
+    jacobian: Any
+    spent: Any
+
+
 @pytree
 class GaussNewton(Identity):
     """It stands in the preconditioner's place, and as one it is the diagonal of JᵀJ."""
 
-    def evaluated(self, objective: SumOfSquares, x: Vector) -> tuple[Point, Vector, Any]:
-        """The objective at x, the lengths of J's columns, and J itself if it is kept."""
+    def evaluated(
+        self, objective: SumOfSquares, x: Vector, last: Point, state: Damped, budget: Array
+    ) -> Evaluation:
         raise NotImplementedError
 
     def proposed(
@@ -60,11 +70,11 @@ class GaussNewton(Identity):
         zeros = vectors.filled(x, 0)
         return Damped(self.space.scalar(_FIRST_DAMPING), zeros, zeros, None)
 
-    def moved(self, state: Damped, lengths: Vector, jacobian: Any) -> Damped:
+    def moved(self, state: Damped, new: Evaluation) -> Damped:
         scales = [
-            jnp.maximum(a / _FORGETTING, b) for a, b in zip(state.scales, lengths, strict=True)
+            jnp.maximum(a / _FORGETTING, b) for a, b in zip(state.scales, new.lengths, strict=True)
         ]
-        return state._replace(scales=scales, lengths=lengths, jacobian=jacobian)
+        return state._replace(scales=scales, lengths=new.lengths, jacobian=new.jacobian)
 
     def adapted(self, damping: Array, accepted: Array, gain: Array) -> Array:
         """`gain` is the fall of a trial, over that predicted."""

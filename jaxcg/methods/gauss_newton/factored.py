@@ -1,14 +1,18 @@
 """Gauss-Newton steps from a factor of J, which is formed at every trial point."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.curvature import dense, jacobian
 from jaxcg.curvature.jacobian import Jacobian
 from jaxcg.jax_support.pytrees import pytree
-from jaxcg.methods.gauss_newton.damping import LEAST_WEIGHT, Damped, GaussNewton, Proposal
+from jaxcg.methods.gauss_newton.damping import (
+    LEAST_WEIGHT,
+    Damped,
+    Evaluation,
+    GaussNewton,
+    Proposal,
+)
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import divide, where
 from jaxcg.numerics.stacks import times
@@ -26,12 +30,14 @@ class Factored(GaussNewton):
         zeros = jnp.zeros(self.space.layout.real_size, self.space.dtype)
         return super().init(x)._replace(jacobian=Jacobian(jnp.diag(zeros), zeros, zeros))
 
-    def evaluated(self, objective: SumOfSquares, x: Vector) -> tuple[Point, Vector, Any]:
+    def evaluated(
+        self, objective: SumOfSquares, x: Vector, last: Point, state: Damped, budget: Array
+    ) -> Evaluation:
         near, like = objective.linearised(self.space.layout, x, LEAST_WEIGHT), vectors.widened(x)
         found = jacobian.measured(near, x, self.space.dtype)
         gradient = dense.shaped_like(like, found.gradient)
         at = Point(x, self.space.scalar(near.value), gradient, near.aux)
-        return at, dense.shaped_like(like, found.lengths), found
+        return Evaluation(at, dense.shaped_like(like, found.lengths), found, spent=0)
 
     def proposed(
         self, objective: SumOfSquares, geometry: Euclidean, at: Point, state: Damped, budget: Array

@@ -1,7 +1,5 @@
 """Gauss-Newton steps by linear CG, from products with J and its transpose. J is never formed."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,25 +10,28 @@ from jaxcg.jax_support.pytrees import pytree
 from jaxcg.methods.gauss_newton.damping import (
     LEAST_WEIGHT,
     Damped,
+    Evaluation,
     GaussNewton,
     Proposal,
     inverses,
 )
 from jaxcg.numerics import vectors
-from jaxcg.numerics.scalars import count
+from jaxcg.numerics.scalars import choose, clip, count, where
 from jaxcg.numerics.vectors import Vector
 from jaxcg.problem.geometry.euclidean import Euclidean, Point
 from jaxcg.problem.objectives.sum_of_squares import SumOfSquares
 
 # Tuned on bundle adjustments and on deblurring.
-_PROBES = 8  # The random products that estimate the lengths of J's columns.
+_PROBES = 16  # The random products that estimate the lengths of J's columns.
 _LEFT = 1e-3  # CG ends when its scaled residual squared is this share of the fall so far.
 _MOST_PRODUCTS = 500
 
 
 @pytree
 class Iterative(GaussNewton):
-    def evaluated(self, objective: SumOfSquares, x: Vector) -> tuple[Point, Vector, Any]:
+    def evaluated(
+        self, objective: SumOfSquares, x: Vector, last: Point, state: Damped, budget: Array
+    ) -> Evaluation:
         near = objective.linearised(self.space.layout, x, LEAST_WEIGHT)
         pull = jax.vjp(near.weighted, vectors.widened(x))[1]
         (gradient,) = pull(near.residuals)
@@ -39,11 +40,15 @@ class Iterative(GaussNewton):
             (sums,) = pull(equilibration.random(near.residuals, seed))
             return list(map(jnp.hypot, total, sums))
 
+        # J changes little once the value does.
+        is_known = (2 * near.value > last.value) & (self.space.largest(state.lengths) > 0)
+        probes = count(where(is_known, 0, clip(budget, 0, _PROBES)))
         zeros = vary_like(vectors.filled(gradient, 0), gradient)
-        lengths = lax.fori_loop(count(0), count(_PROBES), probed, zeros)
-        at = Point(x, self.space.scalar(near.value), gradient, near.aux)
+        sums = lax.fori_loop(count(0), probes, probed, zeros)
         # The random entries have a mean square of 7/12.
-        return at, [block * (12 / 7 / _PROBES) ** 0.5 for block in lengths], None
+        lengths = [block * (12 / 7 / _PROBES) ** 0.5 for block in sums]
+        at = Point(x, self.space.scalar(near.value), gradient, near.aux)
+        return Evaluation(at, choose(is_known, state.lengths, lengths), jacobian=None, spent=probes)
 
     def proposed(
         self, objective: SumOfSquares, geometry: Euclidean, at: Point, state: Damped, budget: Array
@@ -69,4 +74,4 @@ class Iterative(GaussNewton):
         x = geometry.point(at.x, space.scalar(1), vectors.multiply(units, last.x))
         taken = vectors.between(at.x, x)
         fall = -geometry.slope(at.gradient, taken) - space.dot(taken, curvature(taken)) / 2
-        return Proposal(x, fall, spent=last.spent + 1 + _PROBES)
+        return Proposal(x, fall, spent=last.spent + 1)

@@ -10,6 +10,7 @@ from jaxcg.jax_support.pytrees import pytree, static
 from jaxcg.methods.directions.products import Products
 from jaxcg.methods.directions.restarts import Restart
 from jaxcg.methods.directions.rules import RULES, Rule
+from jaxcg.methods.gauss_newton.damping import GaussNewton
 from jaxcg.methods.linesearch.wolfe import Wolfe
 from jaxcg.methods.preconditioners import choice
 from jaxcg.methods.preconditioners.hessian import Plan
@@ -82,11 +83,12 @@ def configure(
     may_interpolate &= _has_usual_search(method) and not isinstance(preconditioner, Plan)
     # With few variables, step lengths jump about and a trial seldom lands well.
     may_interpolate &= not measures_steps and space.layout.size > FEW
+    allows_noise, by_newton = method.line_search == "approximate", isinstance(chosen, GaussNewton)
     return Solver(
         geometry=geometry,
         preconditioner=chosen,
         line_search=line_search,
-        termination=Termination.of(space, limits, method.norm, method.line_search == "approximate"),
+        termination=Termination.of(space, limits, method.norm, allows_noise, by_newton),
         rule=_traced(method.rule, space),
         restart=method.restart,
         space=space,

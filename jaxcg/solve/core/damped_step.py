@@ -7,7 +7,8 @@ drivers are those of any solve.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.methods.gauss_newton.damping import GaussNewton
+from jaxcg.jax_support.grouping import grouped
+from jaxcg.methods.gauss_newton.damping import Evaluation, GaussNewton, Proposal
 from jaxcg.methods.gauss_newton.factored import Factored
 from jaxcg.numerics import vectors
 from jaxcg.numerics.scalars import choose, count, divide, root, where
@@ -28,33 +29,47 @@ _COLLAPSE = 30
 
 def step(solver: Solver, objective: SumOfSquares, old: State) -> tuple[State, Array]:
     """The new state, and 1 if x has moved."""
-    method, geometry, termination = solver.preconditioner, solver.geometry, solver.termination
+    method, geometry = solver.preconditioner, solver.geometry
     assert isinstance(method, GaussNewton)
     # A resumed solve has no J, and its objective may have changed.
     old = old._replace(phase=where(old.running & old.at.stale, REFRESH, old.phase))
     searching, memory = old.doing(SEARCH), old.preconditioner
-    budget = where(searching, termination.maxfev - old.nfev - 10, 0)
-    proposal = method.proposed(objective, geometry, old.at, memory, budget)
-    found, lengths, jacobian = method.evaluated(objective, choose(searching, proposal.x, old.at.x))
-    found = geometry.measured(found)
+    # One evaluation and one product must be left for the trial itself.
+    budget = where(old.running, solver.termination.maxfev - old.nfev - 2, 0)
+    proposal = method.proposed(objective, geometry, old.at, memory, where(searching, budget, 0))
+    x, spent = choose(searching, proposal.x, old.at.x), count(searching) * proposal.spent
+    trial = method.evaluated(objective, x, old.at, memory, budget - spent)
+    old = old.spent(spent + trial.spent)
+    return grouped(_concluded, solver, old, proposal, trial, objective.rows)
 
-    noise = _noise(solver.space, old.at, memory.lengths, objective.rows)
+
+def _concluded(
+    solver: Solver, old: State, proposal: Proposal, trial: Evaluation, rows: int
+) -> tuple[State, Array]:
+    method, geometry, termination = solver.preconditioner, solver.geometry, solver.termination
+    assert isinstance(method, GaussNewton)
+    searching, memory, found = old.doing(SEARCH), old.preconditioner, geometry.measured(trial.at)
+    noise = _noise(solver.space, old.at, memory.lengths, rows)
     fall = where(found.finite, old.at.value - found.value, -jnp.inf)
     gain = divide(where(found.finite, fall, 0) + noise, proposal.fall + noise)
     moved = searching & (proposal.fall > 0) & (gain > _LEAST_GAIN) & found.finite
     moved &= (found.value <= old.progress.start_value) & ~_collapses(
-        geometry, found, memory.lengths, lengths
+        geometry, found, memory.lengths, trial.lengths
     )
-    is_start = old.nfev == 0
+    # Gauss-Newton has no direction, and so uses only its age, which is 0 before any evaluation.
+    is_start = old.direction.age == 0
     adopted = moved | (old.running & ~searching & (found.finite | is_start))
     x, retreated = geometry.retreat(found, old.running & is_start & ~found.finite)
     at = choose(adopted, found._replace(x=x), old.at)
 
     damping = where(searching, method.adapted(memory.damping, moved, gain), memory.damping)
-    memory = choose(adopted, method.moved(memory, lengths, jacobian), memory)
-    new = old.spent(count(old.running) + count(searching) * proposal.spent)
+    memory = choose(adopted, method.moved(memory, trial), memory)
+    new = old.spent(count(old.running))
     new = new._replace(
         at=at, preconditioner=memory._replace(damping=damping), nit=old.nit + count(moved)
+    )
+    new = new._replace(
+        direction=old.direction._replace(age=old.direction.age | count(adopted & ~retreated))
     )
     slope = -2 * where(moved, proposal.fall, 0)
     no = jnp.asarray(False)
