@@ -34,12 +34,14 @@ nav:
       - multistart.md
       - bounds.md
       - derivatives.md
+      - least-squares.md
       - standard-errors.md
       - scale.md
       - migrating.md
       - troubleshooting.md
   - Examples:
       - examples/tumour_risk.md
+      - examples/diffusion_map.md
       - examples/digits_softmax.md
       - examples/smooth_trend.md
       - examples/salt_and_pepper.md

@@ -18,6 +18,7 @@ from sklearn.model_selection import train_test_split
 
 from examples import (
     deblurring,
+    diffusion_map,
     digits_softmax,
     physics_network,
     smooth_trend,
@@ -174,3 +175,28 @@ def test_tune_penalty(answer):
     assert answer.success
     assert float(answer.x) == pytest.approx(best.x, abs=1e-2)
     assert float(answer.fun) == pytest.approx(best.fun, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_diffusion_map(answer):
+    scan, estimates, errors = answer
+
+    def signal(b, level, fraction, flow, diffusion):
+        return level * (fraction * np.exp(-b * flow) + (1 - fraction) * np.exp(-b * diffusion))
+
+    settings = {
+        "sigma": diffusion_map.NOISE,
+        "absolute_sigma": True,
+        "bounds": diffusion_map.BOUNDS,
+    }
+    for voxel in range(0, 2000, 250):
+        x, covariance = optimize.curve_fit(
+            signal, diffusion_map.B_VALUES, scan[voxel], diffusion_map.START, **settings
+        )
+        expected = np.diag(covariance) ** 0.5
+        assert np.all(np.abs(estimates[voxel] - x) < 0.02 * expected)
+        np.testing.assert_allclose(errors[voxel], expected, rtol=0.02)
+    bloodless = estimates[:, 1] == 0
+    assert np.isnan(errors[bloodless, 2]).all()
+    assert bloodless.any()
+    assert np.isfinite(errors[bloodless, 3]).all()

@@ -20,7 +20,7 @@ from jaxcg.stopping.progress import (
 
 @pytree
 class RoundingLimit(Test):
-    """`by_newton` says whether the steps are Newton's, so that a small fall shows little is left."""
+    """`by_newton` says whether the steps are Newton's, after whose small fall little is left."""
 
     enabled: ArrayLike
     by_newton: bool = static()
