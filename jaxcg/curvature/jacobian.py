@@ -5,7 +5,9 @@ form is as stable for least squares as Householder's method (Björck 1967), and 
 is plain array work, which `vmap` batches far better than calls to LAPACK.
 """
 
-from typing import NamedTuple
+import functools
+import itertools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,13 +81,12 @@ def solved(columns: Array, residuals: Array, damping: Array, least: float) -> So
     """Minimise |r + J s|² + damping |s|². A curvature of `least` or less counts as none."""
     size = len(columns)
     # Each row carries along the combination of variables that it has become.
-    rows = jnp.hstack(
-        [jnp.vstack([columns, residuals[None]]), jnp.eye(size + 1, size, dtype=columns.dtype)]
-    )
+    rows = jnp.pad(_joined([columns, residuals[None]]), ((0, 0), (0, size)))
+    rows += jnp.eye(size + 1, 2 * size, size, dtype=columns.dtype)
     is_carried = jnp.arange(2 * size, dtype=jnp.int32) >= size
     weights, index = where(is_carried, damping, 1), jnp.arange(size + 1, dtype=jnp.int32)
 
-    def eliminated(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def eliminated(rows: Array, k: Array) -> tuple[Array, Any]:
         pivot = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
         overlaps = times(rows, weights * pivot)
         curvature = lax.dynamic_index_in_dim(
@@ -104,14 +105,24 @@ def _shortened(columns: Array, residuals: Array) -> Array:
     size = len(columns)
     if size > _MOST_UNROLLED:
         rows = jnp.pad(
-            jnp.vstack([columns, residuals[None]]), ((0, 0), (0, max(size + 1 - len(residuals), 0)))
+            _joined([columns, residuals[None]]), ((0, 0), (0, max(size + 1 - len(residuals), 0)))
         )
         return jnp.linalg.qr(rows.T, mode="r")[:size].T
     rest, coordinates = [*columns, residuals], []
     for k in range(size):
-        pivot, overlaps = rest[0], jnp.stack([jnp.sum(row * rest[0]) for row in rest])
+        pivot, overlaps = rest[0], _joined([jnp.sum(row * rest[0])[None] for row in rest])
         reach = where(overlaps[0] > 0, lax.rsqrt(where(overlaps[0] > 0, overlaps[0], 1)), 0)
-        coordinates.append(jnp.pad(overlaps * reach, (k, 0)))
+        coordinates.append(jnp.pad(overlaps * reach, (k, 0))[None])
         shares = overlaps * reach * reach
         rest = [row - share * pivot for row, share in zip(rest[1:], shares[1:], strict=True)]
-    return jnp.stack(coordinates, 1)
+    return _joined(coordinates).T
+
+
+def _joined(parts: list[Array]) -> Array:
+    """As `jnp.concatenate`, which refuses to join sharded lanes of a `vmap` to what they share."""
+    ends = list(itertools.accumulate(map(len, parts)))
+    padded = (
+        jnp.pad(part, [(end - len(part), ends[-1] - end)] + [(0, 0)] * (part.ndim - 1))
+        for part, end in zip(parts, ends, strict=True)
+    )
+    return functools.reduce(jnp.add, padded)

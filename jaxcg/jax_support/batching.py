@@ -56,6 +56,10 @@ def lane_by_lane(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     def plain(needed: Array, kept: list[Array], data: list[Array]) -> list[Array]:
         return lax.cond(needed, jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, data)), lambda: kept)
 
+    def together(needed: Array, kept: list[Array], data: list[Array]) -> list[Array]:
+        found = when(needed, jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, data)), kept)
+        return [jnp.where(needed, new, old) for new, old in zip(found, kept, strict=True)]
+
     in_turn = custom_vmap(plain)
 
     @in_turn.def_vmap
@@ -63,7 +67,7 @@ def lane_by_lane(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         # Lanes that are on different devices stay there, and so run together.
         if is_on_mesh(given):
-            found = jax.vmap(plain, axes, axis_size=size)(*given)
+            found = jax.vmap(together, axes, axis_size=size)(*given)
             return found, [True] * len(found)
         waiting, kept = jax.vmap(lambda *two: two, axes[:2], axis_size=size)(*given[:2])
 

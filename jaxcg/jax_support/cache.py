@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxcg.jax_support import haste
-from jaxcg.jax_support.closure_conversion import is_staging
+from jaxcg.jax_support.closure_conversion import has_tracers, is_staging
 from jaxcg.jax_support.retention import holds_data
 
 T = TypeVar("T")
@@ -32,10 +32,12 @@ class _Entry:
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        jitted = self._jitted.get(structure)
+        function, _, donate, hasty = self.key
+        # Under `grad` or `vmap` the call may end up inside another `jit`, which refuses options.
+        kind = structure, hasty and not has_tracers(leaves)
+        jitted = self._jitted.get(kind)
         if jitted is None:
-            function, _, donate, hasty = self.key
-            jitted = self._jitted[structure] = _jitted_on_leaves(function, structure, donate, hasty)
+            jitted = self._jitted[kind] = _jitted_on_leaves(function, structure, donate, kind[1])
         return jitted(*leaves)
 
 

@@ -124,3 +124,14 @@ def test_no_spare_data_give_an_infinite_covariance():
 def test_mistakes_are_named(changes, error, message):
     with pytest.raises(error, match=message):
         jaxcg.curve_fit(**{"f": decay, "xdata": T, "ydata": Y} | changes)
+
+
+@pytest.mark.slow
+def test_an_eager_derivative_of_an_estimate_and_its_error():
+    def height_and_error(scale):
+        x, covariance = jaxcg.curve_fit(decay, T, scale * jnp.asarray(Y))
+        return x[0] + covariance[0, 0] ** 0.5
+
+    # Both are in proportion to the data.
+    value, rate = jax.value_and_grad(height_and_error)(1.0)
+    assert rate == pytest.approx(float(value), rel=1e-6)

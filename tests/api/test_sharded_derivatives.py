@@ -49,3 +49,14 @@ def test_inside_shard_map(split):
     rate, errors = mapped(split(np.full(4 * 600, 0.5)))
     np.testing.assert_allclose(rate, 1)
     np.testing.assert_allclose(errors, np.sqrt(2 / 3))
+
+
+def test_curves_in_sharded_lanes(split):
+    t, rates = np.linspace(0, 2, 9), np.linspace(0.5, 2, 8)
+
+    def fit(y):
+        return jaxcg.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, y)
+
+    found, _ = jax.jit(jax.vmap(fit))(split(3 * np.exp(-rates[:, None] * t)))
+    assert is_split(found)
+    np.testing.assert_allclose(np.asarray(found)[:, 1], rates)
