@@ -13,7 +13,7 @@ from benchmarks.harness.storage import Records
 from benchmarks.solvers import compiled, registry
 from benchmarks.suites import cutest, moved, rescaled
 
-_OURS = "auto", "auto-jit", "hhsfr", "ccomb", "hlscd"
+_OURS = "auto", "auto-jit", "hhsfr", "ccomb", "hlscd", "ttprp", "spectral"
 SOLVERS = registry.choose(
     *_OURS,
     *("cg-descent", "lm-cg-descent", "optax-lbfgs"),

@@ -9,6 +9,7 @@ from jaxcg.api.multistart import multistart
 from jaxcg.interop.optax_direction import ScaleByCGState, scale_by_cg  # noqa: F401
 from jaxcg.interop.optax_optimiser import NonlinearCGState, nonlinear_cg  # noqa: F401
 from jaxcg.interop.scipy_method import scipy_method
+from jaxcg.methods.directions.coefficients import Coefficients
 from jaxcg.methods.directions.products import Products
 from jaxcg.problem.objectives.composite import Composite
 from jaxcg.problem.objectives.least_squares import LeastSquares
@@ -20,6 +21,7 @@ from jaxcg.stopping.status import Status
 
 __all__ = [
     "METHODS",
+    "Coefficients",
     "Composite",
     "History",
     "LeastSquares",

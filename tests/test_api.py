@@ -33,6 +33,7 @@ SIGNATURES = {
         "finite_diff_rel_step=None, return_all=False, disp=False, ftol=None, maxfun=None, "
         "maxcor=None, workers=None, **unknown)"
     ),
+    jaxcg.Coefficients: "(beta, theta=1, gamma=0)",
     jaxcg.Composite: "(linear, loss)",
     jaxcg.Method: (
         "(rule='hhsfr', *, c1=0.0001, c2=None, restart='powell', memory=0, diagonal=None, "
@@ -51,8 +52,9 @@ SIGNATURES = {
 
 def test_names():
     assert " ".join(jaxcg.__all__) == (
-        "METHODS Composite History LeastSquares Method Products Result Status covariance "
-        "curve_fit minimize multistart nonlinear_cg plot scale_by_cg scipy_method standard_errors"
+        "METHODS Coefficients Composite History LeastSquares Method Products Result Status "
+        "covariance curve_fit minimize multistart nonlinear_cg plot scale_by_cg scipy_method "
+        "standard_errors"
     )
     assert jaxcg.plot.__all__ == ["history", "profile"]
     assert [field.name for field in dataclasses.fields(MultiResult)][:2] == ["best", "results"]
@@ -70,7 +72,7 @@ def test_signatures():
 def test_methods():
     assert " ".join(jaxcg.METHODS) == (
         "auto hhsfr ccomb ccomb-printed hlscd hlscd-m1 hlscd-m2 hlscd-m3 hlscd-m4 fr prp prp+ hs "
-        "hs+ dy cd ls ts hus gn hdy hdyz lscdmax hz dk"
+        "hs+ dy cd ls ts hus gn hdy hdyz lscdmax hz dk ttprp spectral"
     )
 
 

@@ -58,6 +58,8 @@ SOLVERS = {
     "hhsfr-eager": ours.eager("jaxcg hhsfr", "hhsfr"),
     "ccomb": ours.jitted("jaxcg ccomb", "ccomb"),
     "hlscd": ours.jitted("jaxcg hlscd", "hlscd"),
+    "ttprp": ours.jitted("jaxcg ttprp", "ttprp"),
+    "spectral": ours.jitted("jaxcg spectral", "spectral"),
     "hhsfr-hessian": ours.jitted("jaxcg hhsfr, hessian", "hhsfr", preconditioner="hessian"),
     "memory-20": ours.jitted("jaxcg memory=20, restart=1", Method(memory=20, restart=1)),
     "memory-full": ours.jitted('jaxcg memory="full"', Method(memory="full", restart=1)),

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 import jaxcg
 from jaxcg import Method, Products
+from jaxcg.methods.directions import rules
 from jaxcg.methods.directions.restarts import guarded_beta
-from jaxcg.methods.directions.rules import RULES
 from tests.problems import quadratic, random_quadratic, rosenbrock
 
+RULES = {name: rule for name, rule in rules.RULES.items() if name not in ("ttprp", "spectral")}
 C2 = 0.4
 seeds = st.integers(0, 2**32 - 1)
 

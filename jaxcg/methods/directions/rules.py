@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.methods.directions.coefficients import Coefficients
 from jaxcg.methods.directions.products import Products
 from jaxcg.numerics.scalars import clip, where
 
-Rule = Callable[[Products], Array]
+Rule = Callable[[Products], Array | Coefficients]
 
 
 def fr(p: Products) -> Array:
@@ -111,6 +112,17 @@ def hlscd_m3(p: Products) -> Array:
     return _t(p) * hlscd_m2(p) - ls(p)
 
 
+def ttprp(p: Products) -> Coefficients:
+    """Zhang, Zhou and Li (2006): PRP with a third term, which makes g·d = -g·g after any step."""
+    return Coefficients(beta=prp(p), gamma=-p.gd / p.g0g0)
+
+
+def spectral(p: Products) -> Coefficients:
+    """Birgin and Martínez (2001): Perry's beta, with the gradient scaled by s·s / s·y."""
+    theta = p.step * (p.dd / p.dy)
+    return Coefficients(beta=theta * hs(p) - p.step * (p.gd / p.dy), theta=theta)
+
+
 def _t(p: Products) -> Array:
     """Rahpeymaii and Rostami, equation (17)."""
     return 2 * p.gd / p.g0d
@@ -121,7 +133,7 @@ def _between(target: Array, one: Array, other: Array) -> Array:
     return clip(target, jnp.minimum(one, other), jnp.maximum(one, other))
 
 
-def _positive_part(rule: Rule) -> Rule:
+def _positive_part(rule: Callable[[Products], Array]) -> Rule:
     return lambda p: jnp.maximum(0, rule(p))
 
 
@@ -150,4 +162,6 @@ RULES: dict[str, Rule] = {
     "lscdmax": lscdmax,
     "hz": hz,
     "dk": dk,
+    "ttprp": ttprp,
+    "spectral": spectral,
 }

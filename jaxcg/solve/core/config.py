@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 from jaxcg.jax_support.closure_conversion import has_tracers, trace
 from jaxcg.jax_support.pytrees import pytree, static
+from jaxcg.methods.directions.coefficients import Coefficients
 from jaxcg.methods.directions.products import Products
 from jaxcg.methods.directions.restarts import Restart
 from jaxcg.methods.directions.rules import RULES, Rule
@@ -112,6 +113,9 @@ def _traced(rule: str | Rule, space: Space) -> Rule:
         return Partial(RULES[rule])
     scalar: Any = jax.ShapeDtypeStruct((), space.dtype)
     traced, beta = trace(rule, Products(*[scalar] * len(Products._fields)))
-    if getattr(beta, "shape", None) != ():
-        raise ValueError(f"A rule must return beta as one scalar, but returned {beta}.")
+    parts = beta if isinstance(beta, Coefficients) else [beta]
+    if any(getattr(part, "shape", None) != () for part in parts):
+        raise ValueError(
+            f"A rule must return beta as one scalar, or Coefficients of scalars, not {beta}."
+        )
     return traced

@@ -4,12 +4,14 @@ Gradients are divided by `unit`, a power of two near their size, so that no inne
 overflows or underflows and scaling the objective by a power of two changes no bit of d.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.methods.directions.coefficients import Coefficients
 from jaxcg.methods.directions.products import Products
 from jaxcg.methods.directions.restarts import guarded_beta
 from jaxcg.methods.preconditioners.identity import Secant
@@ -130,10 +132,15 @@ def conjugate(
         )
         has_past = now.secant.usable & (ratio == old.unit / unit)
         beta, restarted = guarded_beta(solver.rule, solver.restart, products, old.age, has_past)
-        weight = beta * ratio
-        d = vectors.subtract(vectors.scale(weight, last.vector), z)
-        bend = where(restarted, 0, weight * now.gd)
-        slope, dd = bend - gg, gg - 2 * bend + weight * (weight * old.dd)
+        if isinstance(beta, Coefficients):
+            weights = beta._replace(beta=beta.beta * ratio)
+            d, slope, dd = _three_terms(weights, (z, last.vector, py), products, now, restarted)
+            beta = jnp.asarray(beta.beta)
+        else:
+            weight = beta * ratio
+            d = vectors.subtract(vectors.scale(weight, last.vector), z)
+            bend = where(restarted, 0, weight * now.gd)
+            slope, dd = bend - gg, gg - 2 * bend + weight * (weight * old.dd)
 
     d, slope = solver.geometry.tangent(x, gradient, d, slope, unit)
     gg, dd, slope = (clip(v, -space.huge, space.huge) for v in (gg, dd, slope * unit))
@@ -141,3 +148,16 @@ def conjugate(
         slope = space.dot(last.gradient, d)
     new = Direction(d, unit, gg, dd, slope, where(restarted, 1, old.age + 1), beta)
     return choose(last.due, new, old)
+
+
+def _three_terms(
+    weights: Coefficients, terms: tuple[Vector, ...], p: Products, now: Scaled, restarted: Array
+) -> tuple[Vector, Array, Array]:
+    """-θ Pg + β d + γ Py from those three `terms`, with its slope and its d·P⁻¹d."""
+    beta, theta, gamma = map(jnp.asarray, weights)
+    d = functools.reduce(vectors.add, map(vectors.scale, (-theta, beta, gamma), terms))
+    bend = beta * now.gd + gamma * p.gy
+    rest = beta * (beta * now.old.dd + 2 * gamma * now.dy) + gamma * (gamma * p.yy)
+    slope, dd = bend - theta * p.gg, theta * (theta * p.gg - 2 * bend) + rest
+    # At a restart y may belong to a trial that was not finite, and zero times that is not zero.
+    return choose(restarted, ([-block for block in terms[0]], -p.gg, p.gg), (d, slope, dd))

@@ -54,7 +54,8 @@ class Method:
         3.0
 
     Attributes:
-        rule: A name from `METHODS` other than `"auto"`, or a function from `Products` to beta.
+        rule: A name from `METHODS` other than `"auto"`, or a function from `Products` to beta or
+            to `Coefficients`.
         c1: The sufficient decrease constant of the Wolfe conditions.
         c2: Their curvature constant. `None` is 0.2, or 0.9 with `memory`.
         restart: When to drop the last direction: `"powell"`, every so many iterations, or `None`.
