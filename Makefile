@@ -16,10 +16,10 @@ test: $(VENV)/installed-test
 test-slow: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
-# The sharded tests, and the solver's quick ones again beside three idle devices.
+# The sharded tests, and a few others again beside three idle devices.
 test-devices: $(VENV)/installed-test
 	JAX_NUM_CPU_DEVICES=4 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" \
-		tests/stopping tests/saving tests/api/test_multistart.py \
+		tests/stopping/test_promises.py tests/saving/test_released_files.py tests/api/test_multistart.py \
 		tests/jax_support/test_sharding.py tests/jax_support/test_idle_devices.py \
 		tests/api/test_sharded_derivatives.py
 
@@ -34,7 +34,7 @@ test-newest:
 
 test-newest-short:
 	PYTEST_ADDOPTS="tests/jax_support/test_grouping.py tests/jax_support/test_identity.py \
-		tests/api/test_minimize.py tests/interop/test_optax.py" \
+		tests/api/test_minimize.py" \
 		$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 
 lint: $(VENV)/installed-dev

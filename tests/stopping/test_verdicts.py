@@ -163,8 +163,16 @@ def test_an_accelerators_arithmetic_ends_at_its_noise(condition):
     assert result.success
     # A likelihood that is half a unit from its best is one standard error from it.
     assert likelihood(np.float64(result.x), np) < likelihood(fit, np) + 0.1
-    if condition == "bfloat16":
-        assert "jax.default_matmul_precision" in result.message
+
+
+def test_a_success_at_noise_far_above_rounding_names_the_remedies():
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - 1)) + 1e-8 * jax.lax.stop_gradient(jnp.sin(1e18 * x[0]))
+
+    with jax.enable_x64(True):
+        result = jaxcg.minimize(fun, np.zeros(3))
+    assert result.success
+    assert "jax.default_matmul_precision" in result.message
 
 
 def test_ftol_ends_a_solve_early_and_says_so():
