@@ -160,7 +160,7 @@ def _errors(found: Inverse, rows: list[Array | None]) -> list[Array | None]:
     # The root has no derivative at zero.
     errors = found.units * where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
     errors = where(found.undetermined & ~jnp.isnan(errors), jnp.nan, errors)
-    errors = jnp.pad(errors, 1, constant_values=(0, jnp.nan))
+    errors = jnp.pad(errors, 1, constant_values=np.array([0, np.nan], errors.dtype))
     return jax.tree.map(lambda own: errors[own], rows)
 
 

@@ -47,6 +47,8 @@ FRONT_ENDS = {
     "broyden": lambda x: jaxcg.minimize(bowl, x, method="bfgs", tol=0.1, ftol=1e-6),
     "interpolated": lambda x: jaxcg.minimize(bowl, x, method="hhsfr", tol=0.1),
     "standard_errors": lambda x: jaxcg.standard_errors(bowl, x[:5]),
+    "least_squares": lambda x: jaxcg.minimize(jaxcg.LeastSquares(jnp.sinh, "huber"), x),
+    "curve_fit": lambda x: jaxcg.curve_fit(lambda t, a, k: a * jnp.exp(k * t), x, x, x[:2]),
     "nonlinear_cg": optax_update(jaxcg.nonlinear_cg),
     "scale_by_cg": optax_update(jaxcg.scale_by_cg),
 }

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg.jax_support.closure_conversion import has_tracers
+from jaxcg.numerics import vectors
 from jaxcg.problem.objectives.losses import LOSSES
 from jaxcg.problem.objectives.sum_of_squares import Residuals
 
@@ -64,5 +65,7 @@ def as_residuals(objective: LeastSquares, output: Any) -> Residuals:
     if not any(jnp.issubdtype(block.dtype, jnp.inexact) for block in blocks):
         raise ValueError("LeastSquares needs at least one floating-point residual.")
     # Squares of half-precision numbers overflow, and their sum loses nearly every digit.
-    blocks = [block.astype(jnp.promote_types(block.dtype, jnp.float32)) for block in blocks]
+    blocks = vectors.widened(
+        [b if jnp.issubdtype(b.dtype, jnp.inexact) else b.astype(jnp.float32) for b in blocks]
+    )
     return Residuals(blocks, objective.f_scale, objective.loss)

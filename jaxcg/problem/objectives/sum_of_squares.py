@@ -1,6 +1,7 @@
 """A `LeastSquares` as the solver sees it: a plain objective that also gives its residuals."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,9 +23,8 @@ class Residuals:
 
     def cost(self) -> Array:
         if self.loss == "linear":
-            return sum(jnp.sum(_squared(block)) for block in self.blocks) / jnp.asarray(2.0)
-        losses = (jnp.sum(LOSSES[self.loss](z)) for z in self._scaled_squares())
-        total = sum(losses) / jnp.asarray(2.0)
+            return _total(map(_squared, self.blocks)) / 2
+        total = _total(map(LOSSES[self.loss], self._scaled_squares())) / 2
         return total * jnp.asarray(self.f_scale, total.dtype) ** 2
 
     def weights(self, least: float) -> tuple[list[Any], list[Any]]:
@@ -83,6 +83,10 @@ class SumOfSquares(Plain):
             return _real(self.residuals(layout.tree(x))[0].blocks, rows)
 
         return Linearised(found.cost(), aux, _real(found.blocks, sides), weighted)
+
+
+def _total(blocks: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, map(jnp.sum, blocks))
 
 
 def _squared(block: Array) -> Array:
