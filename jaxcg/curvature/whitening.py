@@ -105,16 +105,21 @@ def whiten(
             otherwise=Verdict.UNDECIDED,
         )
         return Round(
-            directions,
-            scales,
-            (roots == 0) & (old.number == 0),
-            agreeing,
-            count(verdict),
-            old.number + 1,
+            directions=directions,
+            scales=scales,
+            empty=(roots == 0) & (old.number == 0),
+            agreeing=agreeing,
+            verdict=count(verdict),
+            number=old.number + 1,
         )
 
     first = Round(
-        identity * sizes[None], sizes, ~free, count(0), count(Verdict.UNDECIDED), count(0)
+        directions=identity * sizes[None],
+        scales=sizes,
+        empty=~free,
+        agreeing=count(0),
+        verdict=count(Verdict.UNDECIDED),
+        number=count(0),
     )
     return lax.while_loop(lambda r: r.verdict == Verdict.UNDECIDED, advance, vary_like(first, free))
 

@@ -22,7 +22,7 @@ def row_lengths(equations: Iterable[JaxprEqn], size: int) -> set[int]:
     found = set()
     for equation in equations:
         if equation.primitive.name == "reshape" and equation.invars[0].aval.shape == (size,):  # type: ignore[attr-defined]
-            found.add(size // equation.params["new_sizes"][0])
+            found.add(math.prod(equation.params["new_sizes"][1:]))
         for inner in jaxprs_in_params(equation.params):
             found |= row_lengths(inner.eqns, size)
     return found

@@ -137,3 +137,8 @@ def test_a_grid_held_as_a_flat_vector_gets_its_band(is_reshaped):
     # Only an eager solve can measure the band before it makes room for it.
     result = (jax.jit(solve) if is_reshaped else solve)(np.zeros(rows * columns))
     assert (result.success, result.preconditioner) == (True, "band")
+
+
+def test_one_variable_that_the_objective_reshapes_to_a_scalar():
+    result = jaxcg.minimize(lambda x: (x.reshape(()) - 3) ** 2, [0.0], preconditioner="hessian")
+    np.testing.assert_allclose(result.x, [3])

@@ -50,8 +50,8 @@ def _concluded(
     assert isinstance(method, GaussNewton)
     searching, memory, found = old.doing(SEARCH), old.preconditioner, geometry.measured(trial.at)
     noise = _noise(solver.space, old.at, memory.lengths, rows)
-    fall = where(found.finite, old.at.value - found.value, -jnp.inf)
-    gain = divide(where(found.finite, fall, 0) + noise, proposal.fall + noise)
+    fall = where(found.finite, old.at.value - found.value, 0)
+    gain = divide(fall + noise, proposal.fall + noise)
     moved = searching & (proposal.fall > 0) & (gain > _LEAST_GAIN) & found.finite
     moved &= (found.value <= old.progress.start_value) & ~_collapses(
         geometry, found, memory.lengths, trial.lengths
