@@ -52,10 +52,11 @@ def run(benchmark: Benchmark, options: argparse.Namespace) -> Records:
     complete = {}
     for solver in benchmark.solvers:
         saved = storage.read(folder, solver)
-        if missing := sum(name not in saved for name in names):
-            print(f"Not reported: {solver} has yet to run {missing} of {len(names)} problems.")
-        else:
+        missing = sum(name not in saved for name in names)
+        if not missing:
             complete[solver] = {name: saved[name] for name in names}
+        elif saved or solver in asked:
+            print(f"Not reported: {solver} has yet to run {missing} of {len(names)} problems.")
     if not complete:
         raise SystemExit("There is nothing to report.")
     return complete

@@ -54,6 +54,20 @@ def test_an_unknown_solver_is_refused_with_the_choices(tmp_path):
         run(tmp_path, {"one": RIGHT}, "a", "--solvers", "two")
 
 
+def test_a_solver_is_missed_only_if_it_was_asked_for_or_begun(tmp_path, capsys):
+    (tmp_path / "toy").mkdir()
+    for solver, problems in (("done", "ab"), ("begun", "a")):
+        lines = [f'{{"problem": "{problem}", "solved": true}}\n' for problem in problems]
+        (tmp_path / "toy" / f"{solver}.jsonl").write_text("".join(lines))
+    solvers = dict.fromkeys(["done", "begun", "asked", "other"], RIGHT)
+    records = run(tmp_path, solvers, "ab", "--report-only", "--solvers", "done", "asked")
+    assert list(records) == ["done"]
+    assert capsys.readouterr().out.splitlines() == [
+        "Not reported: begun has yet to run 1 of 2 problems.",
+        "Not reported: asked has yet to run 2 of 2 problems.",
+    ]
+
+
 def test_bounds_are_judged_by_the_projected_gradient():
     problem = bowl(bounds=(np.full(2, 0.5), np.full(2, np.inf)))
     assert judge_gradient(problem, np.full(2, 0.5))["solved"]
