@@ -89,7 +89,7 @@ def examine(asked: Question) -> Finding:
     bare = Point(asked.at.x, asked.at.value, asked.at.gradient, asked.at.aux, stale=None)
     at, error, spent = noise.measured(evaluate, geometry, bare, asked.budget)
     site = descent.Site(evaluate, geometry, at, margin=FAINT / 2 * error.value)
-    tolerable = _tolerable(space, at, error, fall=start - at.value)
+    tolerable = _tolerable(space, at, error, asked.progress, typical)
 
     # 2. Solve Newton's equation.
     equation = _equation(asked, at, error, typical)
@@ -149,11 +149,17 @@ def _evaluator(objective: Objective, space: Space) -> noise.Evaluate:
     return lambda x: evaluate(x)._replace(x=x)
 
 
-def _tolerable(space: Space, at: Point, error: Noise, fall: Array) -> Array:
-    """The most doubt that a success may leave. A value may itself be only the rounding of x."""
-    value = jnp.abs(at.value)
+def _tolerable(space: Space, at: Point, error: Noise, progress: Progress, typical: Array) -> Array:
+    """The most doubt that a success may leave.
+
+    From a start near the answer there is no fall to speak of, and the value may itself be only the
+    rounding of x. That excuses the rounding of an x as large as the start. Any more is the solve's
+    own doing: far enough along a narrow valley, every value is only rounding.
+    """
+    value, fall = jnp.abs(at.value), progress.start_value - at.value
     shares = _OF_VALUE * value + _OF_FALL * fall + FAINT * noise.last_place(space, value)
-    return jnp.maximum(shares, FAINT * error.rounding - value)
+    inherited = error.rounding * (progress.start_x / typical) ** 2
+    return jnp.maximum(shares, FAINT * inherited - value)
 
 
 def _equation(asked: Question, at: Point, error: Noise, typical: Array) -> Equation:

@@ -1,5 +1,7 @@
 """The check before a verdict: one test for each kind of solve that gradients alone misjudge."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -244,3 +246,18 @@ def test_many_redundant_parameters_do_not_run_away():
         assert float(result.fun) == pytest.approx(400 - rows.sum() ** 2 / (rows @ rows))
         stalled = jaxcg.minimize(rank_one, np.ones(200), tol=1e-12)
         assert stalled.status == Status.PRECISION_LIMIT
+
+
+def test_rounding_that_the_solve_brought_on_itself_excuses_no_success():
+    def misfit(w, powers, y):
+        return jnp.sum((powers @ w - y) ** 2)
+
+    # A quintic in raw units: its coefficients grow until its terms cancel to a few digits.
+    for first, seed in itertools.product((273, 1000, 2000), range(6)):
+        powers = np.float32(np.vander(np.linspace(first, first + 20, 40), 6))
+        coefficients = np.random.default_rng(seed).normal(size=6)
+        y = np.float32(np.polyval(coefficients, np.linspace(-1.7, 1.7, 40)))
+        result = jaxcg.minimize(misfit, np.zeros(6, np.float32), (powers, y))
+        if result.success:
+            exact = np.sum((np.float64(powers) @ np.float64(result.x) - y) ** 2)
+            assert abs(result.fun - exact) <= 0.02 * exact + 1e-4 * y @ y
