@@ -6,12 +6,13 @@ from jaxcg.api.curve_fit import curve_fit
 from jaxcg.api.minimize import minimize
 from jaxcg.api.multistart import Minimum, MultiResult, multistart  # noqa: F401
 from jaxcg.convergence.status import Status
+from jaxcg.history import History
 from jaxcg.interop.optax_direction import ScaleByCGState, scale_by_cg  # noqa: F401
 from jaxcg.interop.optax_optimiser import NonlinearCGState, nonlinear_cg  # noqa: F401
 from jaxcg.interop.scipy_method import scipy_method
 from jaxcg.objectives.least_squares import LeastSquares
 from jaxcg.objectives.scalar import Composite
-from jaxcg.result import History, Result
+from jaxcg.result import Result
 from jaxcg.rules import Coefficients, Products
 from jaxcg.serialization import pickles as _pickles
 from jaxcg.solvers.method import METHODS, Method

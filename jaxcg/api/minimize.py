@@ -54,6 +54,7 @@ def minimize(
     ftol: Any = None,
     options: Mapping[str, Any] | None = None,
     manifold: Any = None,
+    verify: bool = True,
 ) -> Result:
     """Minimise a smooth function by nonlinear conjugate gradients.
 
@@ -90,7 +91,8 @@ def minimize(
         stop: A traced function of the `Result` so far. The solve stops when it is true.
         callback: A Python function of the `Result` so far, called after each iteration. It stops
             the solve by returning `True` or raising `StopIteration`.
-        history: `True` to record a `History`, or `"iterates"` to include every x.
+        history: `True` to record a `History`, `"iterates"` to include every x, or `"full"` to
+            include each iteration's `nfev`, `aux` and `Products`.
         progress: Whether to draw a tqdm bar.
         resume: An earlier result to continue from, in place of `x0`.
         frozen: What to hold as it is given: a pytree prefix of `x0` with a boolean for each leaf
@@ -101,6 +103,9 @@ def minimize(
         manifold: A curved set from `jaxcg.manifolds` on which x must lie, or a pytree prefix of
             `x0` with one for each part and `None` for an ordinary part. The start is projected
             onto it, and `tol` applies to the Riemannian gradient.
+        verify: Whether to include the optimality check, which confirms a minimum by a Newton step.
+            `False` compiles sooner and takes less memory. Without a `tol`, the solve then succeeds
+            once the value has stopped decreasing, which a saddle point or a plateau can cause too.
     """
     # Nothing has been assigned yet, so `locals()` holds exactly the arguments.
     keyword_options = read_options(locals())

@@ -154,6 +154,7 @@ def multistart(
     frozen: Any = None,
     ftol: Any = None,
     manifold: Any = None,
+    verify: bool = True,
 ) -> MultiResult:
     """Minimise from many starts. The other options are those of `minimize`, for each start.
 

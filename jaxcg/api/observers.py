@@ -27,7 +27,8 @@ from jaxcg.inputs.partition import Partition
 from jaxcg.inputs.restriction import expand_result
 from jaxcg.jax_compat.control_flow import reduce_over_lanes, while_any
 from jaxcg.jax_compat.tracing import has_tracers
-from jaxcg.result import Result
+from jaxcg.result import Result, result_from_state
+from jaxcg.solvers.base import SolverState
 
 
 class TracedCallback:
@@ -37,14 +38,17 @@ class TracedCallback:
         self._callback = callback
         self._partition = partition
 
-    def __call__(self, result: Result, x_changed: Array) -> Array:
+    def __call__(self, problem: traced.Problem, state: SolverState, x_changed: Array) -> Array:
         """Returns whether the callback asks to stop.
 
         Args:
-            result: The solve so far, for the free part.
+            problem: The problem, whose variables are the free part.
+            state: The solve so far.
             x_changed: Whether the solver's last step moved x, which a rejected trial does not.
                 Every step calls the host, but only one that moved x calls the user's callback.
         """
+        result = result_from_state(problem.solver, state)
+
         # A fixed leaf that is traced has no value until the solve runs, so it is sent to the host
         # with the result. The host function closes over the other leaves, and over no tracer.
         # `partition.fixed` has an element for every leaf of x: `None`, if the leaf is free.

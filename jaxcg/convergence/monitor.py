@@ -55,12 +55,13 @@ _NEAR_TOL = 1000
 
 
 class Limits(NamedTuple):
-    """The user's tolerances and budgets, as `minimize` describes them. Any may be traced."""
+    """The user's tolerances and budgets, as `minimize` describes them. Numbers may be traced."""
 
     tol: ArrayLike | None = None
     ftol: ArrayLike | None = None
     maxiter: ArrayLike = UNLIMITED
     maxfev: ArrayLike = UNLIMITED
+    verify: bool = True
 
 
 class CheckPolicy(NamedTuple):

@@ -29,24 +29,17 @@ from jaxcg.convergence.gradient_check import GRADIENT_CHECK_EVALS, is_gradient_w
 from jaxcg.convergence.monitor import UNLIMITED
 from jaxcg.convergence.status import Reason, Request, Status
 from jaxcg.convergence.stopping_tests import ACCEPT_BEST, REEVALUATE
+from jaxcg.history import History, init_history, pad_history, record_resumed_start, record_step
 from jaxcg.jax_compat import pytree, static
 from jaxcg.jax_compat.control_flow import bounded_while_any, packed_while_loop, while_any
 from jaxcg.objectives.scalar import ScalarObjective
-from jaxcg.result import (
-    History,
-    Result,
-    init_history,
-    pad_history,
-    record_resumed_start,
-    record_step,
-    result_from_state,
-)
+from jaxcg.result import Result, result_from_state
 from jaxcg.serialization import format1
 from jaxcg.solvers.base import AbstractSolver, SolverState, StepSummary
 from jaxcg.vectors.scalars import as_int32, tree_where, where
 
-Observer = Callable[[Result, Array], Array]
-"""Takes the result so far and whether an iteration has just ended, and says whether to stop."""
+Observer = Callable[["Problem", SolverState, Array], Array]
+"""Takes the problem, its state and whether an iteration just ended, and says whether to stop."""
 
 # A solve with one of these statuses was cut short from outside, and can go on where it was.
 _INTERRUPTIONS = (Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
@@ -68,6 +61,7 @@ class Problem:
         checks_gradient: Whether the user supplied the gradient, so that it must be tested.
         history_length: The number of iterations to record, or `None` for no history.
         records_iterates: Whether the history includes x.
+        records_details: Whether the history includes `nfev`, `aux` and the rule's products.
         observer: What calls the user's `callback` from inside a traced solve.
         operations: The estimated number of operations to evaluate the objective once.
         may_switch_method: Whether an eager solve may change its preconditioner if it is slow.
@@ -82,6 +76,7 @@ class Problem:
     checks_gradient: bool = static(default=False)
     history_length: int | None = static(default=None)
     records_iterates: bool = static(default=False)
+    records_details: bool = static(default=False)
     observer: Observer | None = static(default=None)
     operations: float = static(default=0)
     may_switch_method: bool = static(default=False)
@@ -223,7 +218,7 @@ def _notify_observers(problem: Problem, run: Run, state: SolverState, step: Step
     if problem.stop is not None:
         state = state.stop_if(x_changed & problem.stop(result_from_state(solver, state)))
     if problem.observer is not None:
-        state = state.stop_if(problem.observer(result_from_state(solver, state), x_changed))
+        state = state.stop_if(problem.observer(problem, state, x_changed))
 
     if run.history is None:
         return Run(state=state, history=None)

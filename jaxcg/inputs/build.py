@@ -181,6 +181,7 @@ def _make_problem(
         checks_gradient=options.jac is True or callable(options.jac),
         history_length=options.history_capacity(),
         records_iterates=options.history == "iterates",
+        records_details=options.history == "full",
         operations=traced.operations,
         may_switch_method=may_switch_method,
     )
@@ -242,13 +243,13 @@ def make_solver(
         max_pairs = auto_max_pairs(layout, operations)
 
     # The solver may interpolate an iterate's value and gradient instead of evaluating them. That is
-    # ruled out if the user sees each iterate, or if the objective is not traced (SciPy, optax).
+    # ruled out if the objective is not traced (SciPy, optax).
     return make_nonlinear_cg(
         method,
         geometry,
         limits,
         _read_preconditioner(options.preconditioner, x, geometry, traced),
-        may_interpolate=traced is not None and not options.is_watched,
+        may_interpolate=traced is not None,
         may_form_hessian=may_form_hessian,
         max_pairs=max_pairs,
     )

@@ -44,7 +44,7 @@ class Options:
     preconditioner: Callable[[Any, Any], Any] | str | None = None
     stop: Callable[[Result], Any] | None = None
     history: bool | str = False
-    has_callback: bool = False
+    verify: bool = True
 
     @property
     def tolerance(self) -> Any:
@@ -56,11 +56,6 @@ class Options:
         """Whether both the method and the preconditioner are left to jaxcg."""
         return resolve_method(self.method) is None and self.preconditioner is None
 
-    @property
-    def is_watched(self) -> bool:
-        """Whether the user sees every iterate."""
-        return self.has_callback or bool(self.history) or self.stop is not None
-
     def limits(self, resume: Result | None = None) -> Limits:
         """Checks the tolerances and budgets. The budgets count from the end of `resume`."""
         tol = _as_tol(self.tolerance)
@@ -69,12 +64,20 @@ class Options:
         if resume is not None:
             maxiter = maxiter + resume.nit
             maxfev = maxfev + resume.nfev
-        return Limits(tol=tol, ftol=_as_ftol(self.ftol), maxiter=maxiter, maxfev=maxfev)
+        return Limits(
+            tol=tol,
+            ftol=_as_ftol(self.ftol),
+            maxiter=maxiter,
+            maxfev=maxfev,
+            verify=_as_verify(self.verify),
+        )
 
     def history_capacity(self) -> int | None:
         """Returns how many iterations the history must hold, or `None` if there is no history."""
-        if self.history not in (False, True, "iterates"):
-            raise ValueError(f'history must be True, False or "iterates", not {self.history!r}.')
+        if self.history not in (False, True, "iterates", "full"):
+            raise ValueError(
+                f'history must be True, False, "iterates" or "full", not {self.history!r}.'
+            )
         if not self.history:
             return None
         if has_tracers(self.maxiter) or self.maxiter in (None, math.inf):
@@ -110,7 +113,6 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
     keywords = {
         **keywords,
         "bounds": normalize_bounds(keywords["bounds"], keywords["method"]),
-        "has_callback": callback is not None,
     }
     return Options(**{field.name: keywords[field.name] for field in dataclasses.fields(Options)})
 
@@ -176,6 +178,15 @@ def _as_ftol(ftol: Any) -> Any:
             f"ftol must be zero or more, not {ftol!r}. It is a fraction of the value, such as 1e-9."
         )
     return float(ftol)
+
+
+def _as_verify(verify: Any) -> bool:
+    if not isinstance(verify, bool | np.bool_):
+        raise TypeError(
+            f"verify must be True or False, not {verify!r}. It decides what is compiled, so under "
+            "jit close over it or make it static."
+        )
+    return bool(verify)
 
 
 def _as_budget(value: Any, name: str, minimum: int) -> Any:

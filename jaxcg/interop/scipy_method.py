@@ -357,7 +357,7 @@ def _solve_with_autodiff(task: _Task, x64: bool) -> _Solution | None:
     observer = _Observer(task, count_calls=lambda: 0)
 
     with jax.enable_x64(x64):
-        options = dataclasses.replace(task.options, has_callback=has_callback)
+        options = task.options
         try:
             setup = build_problem(task.call._replace(options=options), task.x0)
             objective = setup.problem.objective

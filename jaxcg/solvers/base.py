@@ -106,11 +106,13 @@ class StepSummary(NamedTuple):
         length: The step length α, as in the textbook formula x + α d.
         beta: The β that made the direction d.
         is_restart: Whether that direction ignored the one before.
+        products: The `Products` that the step gave to the rule, or `None` if it used no rule.
     """
 
     length: Any
     beta: Any
     is_restart: Any
+    products: Any = None
 
 
 State = TypeVar("State", bound=SolverState)

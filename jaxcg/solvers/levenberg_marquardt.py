@@ -28,7 +28,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import vectors
-from jaxcg.convergence.check import gauss_newton_convergence_test, increase_from_rounding_x
+from jaxcg.convergence.quick_test import gauss_newton_convergence_test, increase_from_rounding_x
 from jaxcg.convergence.status import Reason, Request, Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, ROUNDING_ULPS, SEARCH, TrialInfo
 from jaxcg.geometry.base import Point

@@ -5,12 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcg.convergence.newton_solvers import (
-    choose_newton_solver,
-    find_inactive,
-    solve_newton_system,
-    solve_with_bounds,
-)
+from jaxcg.convergence.active_set import find_inactive, solve_with_bounds
+from jaxcg.convergence.newton_solvers import choose_newton_solver, solve_newton_system
 from jaxcg.convergence.newton_system import NewtonSystem
 from jaxcg.convergence.noise import estimate_noise
 from jaxcg.convergence.probes import CheckContext, probe_directions, try_damped_newton_step
