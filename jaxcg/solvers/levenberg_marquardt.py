@@ -203,10 +203,7 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
         x, moved_off_bounds = self.geometry.move_inside_bounds(point, is_bad_start)
 
         damping = self._update_damping(state.damping, x_changed, gain_ratio)
-        scales = [
-            jnp.maximum(scale / _MAX_SCALE_DECAY, norm)
-            for scale, norm in zip(state.scales, linearization.column_norms, strict=True)
-        ]
+        scales = _update_scales(state.scales, linearization.column_norms, x_changed)
         new_state = replace(
             state,
             iterate=tree_where(accepted, point._replace(x=x), previous),
@@ -504,6 +501,20 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
         slope = self.geometry.slope(iterate.gradient, displacement)
         curvature = space.dot(displacement, gauss_newton(displacement))
         return x, -slope - curvature / 2, solution.num_evals + 1
+
+
+def _update_scales(scales: Vector, column_norms: Vector, x_changed: Array) -> Vector:
+    """Returns the diagonal of D after an accepted trial.
+
+    It decays only if x has changed, so that evaluating the iterate again, as a resumed solve does,
+    leaves the path as it was. A norm that is not finite is ignored, since it would never decay.
+    """
+    return [
+        jnp.maximum(
+            where(x_changed, scale / _MAX_SCALE_DECAY, scale), where(jnp.isfinite(norm), norm, 0)
+        )
+        for scale, norm in zip(scales, column_norms, strict=True)
+    ]
 
 
 def _reciprocals(v: Vector) -> Vector:
