@@ -1,6 +1,6 @@
 """Nonlinear conjugate gradient minimisation for JAX."""
 
-from jaxcg import manifolds, plot
+from jaxcg import manifolds, plot, rules
 from jaxcg.api.covariance import covariance, standard_errors
 from jaxcg.api.curve_fit import curve_fit
 from jaxcg.api.minimize import minimize
@@ -34,6 +34,7 @@ __all__ = [
     "multistart",
     "nonlinear_cg",
     "plot",
+    "rules",
     "scale_by_cg",
     "scipy_method",
     "standard_errors",

@@ -1,10 +1,21 @@
 """The formulas for β in the conjugate gradient direction -g + β d, which jaxcg calls rules.
 
+Each is a function of `Products` under its method's name, with `_` for "-" and `_plus` for "+". They
+work entry by entry, so they also take the `products` of a whole `History`, and give NaN for the
+entries in which no rule ran.
+
 g is the new gradient, g0 the one before, d the last direction, α the last step length, s = α d and
 y = g - g0. A rule sees only scalars, as `Products`, and the solver restarts if its direction is not
 downhill: if its *slope*, g·(-g + β d), is not negative. In formulas, FR, PRP, HS, DY, CD and LS
 stand for the β of the six classical rules. Two rules return `Coefficients`, for a more general
 direction. `RULES` lists every rule, and `docs/methods.md` has the full references.
+
+Examples:
+    >>> import jaxcg
+    >>> from jaxcg import rules
+    >>> method = jaxcg.Method(lambda p: (rules.hs(p) + rules.dy(p)) / 2)
+    >>> round(float(jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, method=method).x), 3)
+    3.0
 """
 
 from collections.abc import Callable
@@ -15,6 +26,35 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcg.vectors.scalars import clip, where
+
+__all__ = [
+    "ccomb",
+    "ccomb_printed",
+    "cd",
+    "dk",
+    "dy",
+    "fr",
+    "gn",
+    "hdy",
+    "hdyz",
+    "hhsfr",
+    "hlscd",
+    "hlscd_m1",
+    "hlscd_m2",
+    "hlscd_m3",
+    "hlscd_m4",
+    "hs",
+    "hs_plus",
+    "hus",
+    "hz",
+    "ls",
+    "lscdmax",
+    "prp",
+    "prp_plus",
+    "spectral",
+    "ts",
+    "ttprp",
+]
 
 
 class Products(NamedTuple):
@@ -120,6 +160,16 @@ def ls(p: Products) -> Array:
     return -p.gy / p.g0d
 
 
+def prp_plus(p: Products) -> Array:
+    """The positive part of `prp`: β = max(0, PRP)."""
+    return jnp.maximum(0, prp(p))
+
+
+def hs_plus(p: Products) -> Array:
+    """The positive part of `hs`: β = max(0, HS)."""
+    return jnp.maximum(0, hs(p))
+
+
 # The hybrids of HS with FR (hhsfr), of PRP with DY (ccomb) and of LS with CD (hlscd), and the
 # variants that their papers print. `docs/hybrids.md` says where and why jaxcg departs from those.
 
@@ -175,14 +225,24 @@ def hlscd(p: Products) -> Array:
     return jnp.maximum(0, _hlscd_weight(p) * hlscd_m2(p) + ls(p))
 
 
+def hlscd_m1(p: Products) -> Array:
+    """Rahpeymaii and Rostami's M1: β = LS."""
+    return ls(p)
+
+
 def hlscd_m2(p: Products) -> Array:
     """Rahpeymaii and Rostami's M2, their equation (15): β = b = -y·y / g0·d."""
     return -p.yy / p.g0d
 
 
 def hlscd_m3(p: Products) -> Array:
-    """Rahpeymaii and Rostami's M3, their equation (16): β = t b - LS. M4 is its positive part."""
+    """Rahpeymaii and Rostami's M3, their equation (16): β = t b - LS."""
     return _hlscd_weight(p) * hlscd_m2(p) - ls(p)
+
+
+def hlscd_m4(p: Products) -> Array:
+    """Rahpeymaii and Rostami's M4, the rule that they propose: β = max(0, t b - LS)."""
+    return jnp.maximum(0, hlscd_m3(p))
 
 
 def _hlscd_weight(p: Products) -> Array:
@@ -271,25 +331,20 @@ def spectral(p: Products) -> Coefficients:
     return Coefficients(beta=theta * hs(p) - p.step * (p.gd / p.dy), theta=theta)
 
 
-def _positive_part(rule: Callable[[Products], Array]) -> Rule:
-    """Returns the rule max(0, β), which restarts wherever `rule` is negative."""
-    return lambda p: jnp.maximum(0, rule(p))
-
-
 RULES: dict[str, Rule] = {
     "hhsfr": hhsfr,
     "ccomb": ccomb,
     "ccomb-printed": ccomb_printed,
     "hlscd": hlscd,
-    "hlscd-m1": ls,
+    "hlscd-m1": hlscd_m1,
     "hlscd-m2": hlscd_m2,
     "hlscd-m3": hlscd_m3,
-    "hlscd-m4": _positive_part(hlscd_m3),
+    "hlscd-m4": hlscd_m4,
     "fr": fr,
     "prp": prp,
-    "prp+": _positive_part(prp),
+    "prp+": prp_plus,
     "hs": hs,
-    "hs+": _positive_part(hs),
+    "hs+": hs_plus,
     "dy": dy,
     "cd": cd,
     "ls": ls,

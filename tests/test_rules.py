@@ -121,7 +121,7 @@ def test_ccomb_can_point_uphill_and_then_restarts():
     p = products(g, g0, d, 1)
     assert abs(g @ g0) < 0.2 * g @ g
     assert g @ (float(RULES["ccomb"](p)) * d - g) == pytest.approx(0.107, abs=1e-3)
-    assert compute_beta(RULES["ccomb"], "powell", p, 1, True) == (0, True)
+    assert compute_beta(RULES["ccomb"], "powell", p, 1, True)[:2] == (0, True)
 
 
 HHSFR_CLAIM = (1 - 2.2 * C2) / (1 - C2)

@@ -22,6 +22,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,13 +30,27 @@ from jaxcg.convergence.gradient_check import GRADIENT_CHECK_EVALS, is_gradient_w
 from jaxcg.convergence.monitor import UNLIMITED
 from jaxcg.convergence.status import Reason, Request, Status
 from jaxcg.convergence.stopping_tests import ACCEPT_BEST, REEVALUATE
-from jaxcg.history import History, init_history, pad_history, record_resumed_start, record_step
+from jaxcg.geometry.base import Point
+from jaxcg.history import (
+    History,
+    correct_last_entry,
+    init_history,
+    pad_history,
+    record_step,
+    resume_history,
+)
 from jaxcg.jax_compat import pytree, static
-from jaxcg.jax_compat.control_flow import bounded_while_any, packed_while_loop, while_any
+from jaxcg.jax_compat.control_flow import (
+    bounded_while_any,
+    cond_if_any,
+    packed_while_loop,
+    while_any,
+)
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.result import Result, result_from_state
 from jaxcg.serialization import format1
 from jaxcg.solvers.base import AbstractSolver, SolverState, StepSummary
+from jaxcg.solvers.nonlinear_cg import is_interpolated
 from jaxcg.vectors.scalars import as_int32, tree_where, where
 
 Observer = Callable[["Problem", SolverState, Array], Array]
@@ -106,15 +121,15 @@ def init_run(problem: Problem, x0: Any, resume: Result | None = None) -> Run:
     if problem.history_length is None:
         return Run(state=state, history=None)
 
-    earlier = None if resume is None else resume.history
-    if earlier is not None and problem.records_iterates and earlier.x is None:
-        # A history without iterates cannot be continued with them.
-        earlier = None
-
-    iterate_like = x0 if problem.records_iterates else None
-    history = init_history(solver.space, iterate_like, problem.history_length, earlier)
-    if resume is not None and earlier is None:
-        history = record_resumed_start(solver.space, history, state)
+    history = init_history(
+        solver.space,
+        state,
+        problem.history_length,
+        x=x0 if problem.records_iterates else None,
+        has_details=problem.records_details,
+    )
+    if resume is not None:
+        history = resume_history(solver.space, history, resume.history, state)
     return Run(state=state, history=history)
 
 
@@ -199,6 +214,9 @@ def handle_request(problem: Problem, run: Run, request: Request) -> Run:
 
 def make_result(problem: Problem, run: Run) -> Result:
     """Returns the result of a solve that has stopped, with its history and its saved state."""
+    if problem.stop is not None or problem.observer is not None:
+        run = evaluate_if_stopped(problem, run)
+
     state = run.state
     if problem.checks_gradient:
         state = _test_user_gradient(problem, state)
@@ -210,10 +228,59 @@ def make_result(problem: Problem, run: Run) -> Result:
     )
 
 
+def evaluate_if_stopped(problem: Problem, run: Run) -> Run:
+    """Evaluates an interpolated iterate at which `stop` or `callback` has ended the solve.
+
+    The solver's own stopping tests never end a solve on estimates of the value and the gradient.
+    """
+    state = run.state
+    interpolated = is_interpolated(state)
+    if interpolated is None:
+        return run
+
+    is_needed = interpolated & state.iterate.is_stale & (state.status == Status.STOPPED.value)
+    geometry = problem.solver.geometry
+
+    def evaluate() -> Point:
+        point = problem.objective.evaluate(geometry.space, state.iterate.x)
+        point = geometry.with_norms(geometry.egrad_to_rgrad(point))
+        return tree_where(is_needed, point, state.iterate)
+
+    iterate = cond_if_any(is_needed, evaluate, state.iterate)
+    evaluated = replace(state.count_gradients(as_int32(is_needed)), iterate=iterate)
+    history = None if run.history is None else correct_last_entry(run.history, state, evaluated)
+    return Run(state=evaluated, history=history)
+
+
+def evaluate_aux(problem: Problem, state: SolverState, is_wanted: Array) -> SolverState:
+    """Gives an interpolated iterate its own auxiliary output, in place of its trial point's.
+
+    The evaluation is not counted, since the counts steer the solve, and watching must not.
+    """
+    interpolated = is_interpolated(state)
+    iterate = state.iterate
+    if interpolated is None or not jax.tree.leaves(iterate.aux):
+        return state
+
+    is_needed = is_wanted & interpolated
+
+    def evaluate() -> Any:
+        # The compiler drops the gradient, which nothing uses.
+        aux = problem.objective.evaluate(problem.solver.space, iterate.x).aux
+        return tree_where(is_needed, aux, iterate.aux)
+
+    aux = cond_if_any(is_needed, evaluate, iterate.aux)
+    return replace(state, iterate=iterate._replace(aux=aux))
+
+
 def _notify_observers(problem: Problem, run: Run, state: SolverState, step: StepSummary) -> Run:
     """Shows a new state to `stop`, `callback` and the history, and returns the updated run."""
     solver = problem.solver
     x_changed = state.nit > run.state.nit
+
+    shows_aux = problem.records_details or problem.stop is not None or problem.observer is not None
+    if shows_aux:
+        state = evaluate_aux(problem, state, x_changed & state.iterate.is_stale)
 
     if problem.stop is not None:
         state = state.stop_if(x_changed & problem.stop(result_from_state(solver, state)))

@@ -14,10 +14,12 @@ of 1 is α = 1. The preconditioner's method `natural_step` returns that α.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -28,8 +30,11 @@ from jaxcg.rules import Coefficients, Products, Rule
 from jaxcg.vectors import Vector
 from jaxcg.vectors.scalars import as_int32, clip, power_of_two, tree_where, where
 
-Restart = str | int | None
-"""When to drop the last direction: `"powell"`, after a number of iterations, or never."""
+RestartTest = Callable[[Products], ArrayLike]
+"""A user's function that is true where the last direction is to be dropped."""
+
+Restart = str | int | RestartTest | None
+"""When to drop the last direction: `"powell"`, after so many iterations, by a test, or never."""
 
 # Powell (1977) restarts when |g·g0| ≥ 0.2 g·g, since CG's gradients should be nearly orthogonal.
 _POWELL_THRESHOLD = 0.2
@@ -90,6 +95,18 @@ class LastStep(NamedTuple):
     transformed_grad: Vector | None = None
 
 
+class RuleCall(NamedTuple):
+    """What a rule was given in one update, and whether its answer was of use.
+
+    Attributes:
+        products: The rule's argument. Every field is zero if there was no step to build on.
+        is_usable: Whether the rule gave a finite descent direction, even if a restart replaced it.
+    """
+
+    products: Products
+    is_usable: Array
+
+
 class DirectionUpdate(NamedTuple):
     """The parts of a method that determine its directions.
 
@@ -109,12 +126,13 @@ class DirectionUpdate(NamedTuple):
 
     def apply(
         self, previous: Direction, precond_state: Any, last: LastStep, iterate: Point
-    ) -> tuple[Direction, Any]:
+    ) -> tuple[Direction, Any, RuleCall | None]:
         """Updates the preconditioner with the last step, and builds the next direction.
 
         Returns:
-            The direction and the preconditioner's state. Unless `last.needs_update`, the direction
-            is `previous`, and the preconditioner takes in nothing.
+            The direction, the preconditioner's state, and the call of the rule, which is `None` if
+            the method always restarts. Unless `last.needs_update`, the direction is `previous`, and
+            the preconditioner takes in nothing.
         """
         space = self.geometry.space
         gradient = last.transformed_grad or last.gradient
@@ -149,6 +167,7 @@ class DirectionUpdate(NamedTuple):
             return vectors.mask(can_move, self.preconditioner.apply(precond_state, v, iterate.x))
 
         pg = precondition(g)
+        rule_call = None
         if self.restart == 1:
             # Dividing the sum, and not the second vector, saves a pass over memory.
             gg = space.dot(pg, gradient) / grad_scale
@@ -163,12 +182,12 @@ class DirectionUpdate(NamedTuple):
             )
         else:
             py = precondition(vectors.mask(can_move, y))
-            direction = self._conjugate(
+            direction, rule_call = self._conjugate(
                 previous, last, grad_scale, pg=pg, py=py, gd=gd, dy=dy, has_step=pair.is_usable
             )
 
         direction = self._make_feasible(direction, last, iterate.x)
-        return tree_where(last.needs_update, direction, previous), precond_state
+        return tree_where(last.needs_update, direction, previous), precond_state, rule_call
 
     def _choose_grad_scale(self, previous: Direction, last: LastStep, norm: Array) -> Array:
         """Returns the divisor for a gradient of this max-norm.
@@ -195,8 +214,8 @@ class DirectionUpdate(NamedTuple):
         gd: Array,
         dy: Array,
         has_step: Array,
-    ) -> Direction:
-        """Returns -Pg + β d, with its slope still divided by `grad_scale`.
+    ) -> tuple[Direction, RuleCall]:
+        """Returns -Pg + β d, with its slope still divided by `grad_scale`, and the rule's call.
 
         Args:
             previous: The last direction.
@@ -230,7 +249,9 @@ class DirectionUpdate(NamedTuple):
             c2=space.scalar(self.c2),
         )
         has_step &= rescaling == exact_rescaling
-        beta, is_restart = compute_beta(self.rule, self.restart, products, previous.age, has_step)
+        beta, is_restart, rule_call = compute_beta(
+            self.rule, self.restart, products, previous.age, has_step
+        )
 
         # The new slope g·d and length d·P⁻¹d follow from the products, with no new reduction.
         if isinstance(beta, Coefficients):
@@ -259,9 +280,10 @@ class DirectionUpdate(NamedTuple):
             dd = gg - 2 * extra_slope + weight * (weight * previous.dd)
 
         age = where(is_restart, 1, previous.age + 1)
-        return Direction(
+        direction = Direction(
             vector=vector, grad_scale=grad_scale, gg=gg, dd=dd, slope=slope, age=age, beta=beta
         )
+        return direction, rule_call
 
     def _make_feasible(self, direction: Direction, last: LastStep, x: Vector) -> Direction:
         """Removes any part of a direction that leaves the feasible set, and unscales its slope."""
@@ -287,7 +309,7 @@ class DirectionUpdate(NamedTuple):
 
 def compute_beta(
     rule: Rule, restart: Restart, products: Products, age: Array, has_step: Array
-) -> tuple[Any, Array]:
+) -> tuple[Any, Array, RuleCall]:
     """Calls a rule, and overrides it with β = 0 where a restart is due or descent would be lost.
 
     Args:
@@ -298,52 +320,68 @@ def compute_beta(
         has_step: Whether there is a last step to build on.
 
     Returns:
-        β, or `Coefficients` if the rule returns those, and whether this is a restart.
+        β, or `Coefficients` if the rule returns those, whether this is a restart, and the call.
     """
     # Rules are promised these signs, which any step that meets the Wolfe conditions gives.
     has_valid_signs = (
         (products.g0g0 > 0) & (products.g0d < 0) & (products.dy > 0) & (products.dd > 0)
     )
-    is_usable = has_step & has_valid_signs
-    products = Products(**tree_where(is_usable, products._asdict(), _PLACEHOLDER_PRODUCTS))
+    has_products = has_step & has_valid_signs
+    arguments = Products(**tree_where(has_products, products._asdict(), _PLACEHOLDER_PRODUCTS))
 
-    beta = jax.tree.map(lambda value: jnp.asarray(value).astype(products.gg.dtype), rule(products))
-    is_usable &= ~_is_restart_due(restart, products, age)
+    dtype = arguments.gg.dtype
+    beta = jax.tree.map(lambda value: jnp.asarray(value).astype(dtype), rule(arguments))
     if isinstance(beta, Coefficients):
-        return _ensure_three_term_descent(beta, products, is_usable)
+        is_usable = has_products & _is_three_term_descent(beta, arguments)
+        steepest_descent = _steepest_descent_coefficients(dtype)
+    else:
+        is_usable = has_products & _is_descent(beta, arguments)
+        steepest_descent = 0
 
-    is_usable &= jnp.isfinite(beta)
-    beta = where(is_usable, beta, 0)
+    is_restart = ~is_usable | _is_restart_due(restart, arguments, age)
+    beta = tree_where(is_restart, steepest_descent, beta)
+
+    recorded = jax.tree.map(lambda product: where(has_products, product, 0), products)
+    return beta, is_restart, RuleCall(products=recorded, is_usable=is_usable)
+
+
+def _is_descent(beta: Array, products: Products) -> Array:
+    """Returns whether β is finite, and -g + β d is downhill."""
+    is_finite = jnp.isfinite(beta)
+    beta = where(is_finite, beta, 0)
 
     # The new slope is -g·g + β g·d. It must be negative by more than its own rounding error.
     margin = float(jnp.finfo(beta.dtype).eps) ** 0.5
-    is_usable &= beta * products.gd < (1 - margin) * products.gg
-    return where(is_usable, beta, 0), ~is_usable
+    return is_finite & (beta * products.gd < (1 - margin) * products.gg)
 
 
-def _ensure_three_term_descent(
-    coefficients: Coefficients, products: Products, is_usable: Array
-) -> tuple[Coefficients, Array]:
-    """Replaces the coefficients by those of -g unless they give a finite descent direction."""
-    # The defaults of `Coefficients` are θ = 1 and γ = 0.
-    steepest_descent = Coefficients(*(jnp.full_like(products.gg, c) for c in Coefficients(beta=0)))
+def _is_three_term_descent(coefficients: Coefficients, products: Products) -> Array:
+    """Returns whether the coefficients give a finite direction that is downhill."""
+    dtype = products.gg.dtype
     size = jnp.abs(coefficients.beta) + jnp.abs(coefficients.theta) + jnp.abs(coefficients.gamma)
-    is_usable &= jnp.isfinite(size)
-    beta, theta, gamma = map(jnp.asarray, tree_where(is_usable, coefficients, steepest_descent))
+    is_finite = jnp.isfinite(size)
+    coefficients = tree_where(is_finite, coefficients, _steepest_descent_coefficients(dtype))
+    beta, theta, gamma = map(jnp.asarray, coefficients)
 
     slope_terms = (-theta * products.gg, beta * products.gd, gamma * products.gy)
-    margin = float(jnp.finfo(products.gg.dtype).eps) ** 0.5
-    is_usable &= sum(slope_terms) < -margin * sum(map(jnp.abs, slope_terms))
+    margin = float(jnp.finfo(dtype).eps) ** 0.5
+    is_downhill = sum(slope_terms) < -margin * sum(map(jnp.abs, slope_terms))
 
     # The terms of the direction's squared length must not overflow either.
     squares = theta * slope_terms[0] + beta * (beta * products.dd) + gamma * (gamma * products.yy)
-    is_usable &= jnp.isfinite(squares)
-    return tree_where(is_usable, coefficients, steepest_descent), ~is_usable
+    return is_finite & is_downhill & jnp.isfinite(squares)
+
+
+def _steepest_descent_coefficients(dtype: Any) -> Any:
+    # The defaults of `Coefficients` are θ = 1 and γ = 0.
+    return Coefficients(*(np.asarray(value, dtype) for value in Coefficients(beta=0)))
 
 
 def _is_restart_due(restart: Restart, products: Products, age: Array) -> Array:
     if restart is None:
         return jnp.asarray(False)
+    if callable(restart):
+        return jnp.asarray(restart(products))
     if restart == "powell":
         # g·g0 = g·g - g·y.
         return jnp.abs(products.gg - products.gy) >= _POWELL_THRESHOLD * products.gg

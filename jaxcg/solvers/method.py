@@ -16,6 +16,7 @@ from typing import Any
 
 from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.rules import RULES, Rule
+from jaxcg.solvers.direction import Restart
 
 METHODS: tuple[str, ...] = ("auto", *RULES)
 """The names that `method=` takes, in any letter case. SciPy's `"CG"` stands for `"prp+"`.
@@ -70,8 +71,8 @@ class Method:
         c1: The sufficient decrease constant of the Wolfe conditions.
         c2: The curvature constant of the Wolfe conditions. `None` is 0.2, or 0.9 with `memory`.
         restart: When to set beta to zero: `"powell"` (when successive gradients are far from
-            orthogonal), after a number of iterations, or `None`. A direction that is not downhill
-            always causes a restart.
+            orthogonal), after a number of iterations, where a function of `Products` is true, or
+            `None`. A direction that is not downhill always causes a restart.
         memory: The number of curvature pairs in a limited-memory BFGS preconditioner. Each takes
             two vectors. `"full"` stores the whole BFGS matrix. With `restart=1` the method is
             L-BFGS or BFGS.
@@ -92,7 +93,7 @@ class Method:
     _: dataclasses.KW_ONLY
     c1: float = 1e-4
     c2: float | None = None
-    restart: str | int | None = "powell"
+    restart: Restart = "powell"
     memory: int | str = 0
     diagonal: bool | None = None
     line_search: str = "approximate"
@@ -136,9 +137,11 @@ class Method:
             object.__setattr__(self, field, validate_choice(getattr(self, field), names, field))
 
     def _check_numbers(self) -> None:
-        if self.restart not in ("powell", None) and not _is_integer(self.restart, minimum=1):
+        is_test = callable(self.restart) or self.restart in ("powell", None)
+        if not is_test and not _is_integer(self.restart, minimum=1):
             raise ValueError(
-                f'restart must be "powell", a positive integer or None, not {self.restart!r}.'
+                'restart must be "powell", a positive integer, a function of Products or None, '
+                f"not {self.restart!r}."
             )
         if self.memory != "full" and not _is_integer(self.memory, minimum=0):
             raise ValueError(f'memory must be a number of pairs or "full", not {self.memory!r}.')

@@ -37,11 +37,12 @@ import numpy as np
 from jax import Array
 
 from jaxcg import vectors
-from jaxcg.convergence.status import Request
+from jaxcg.convergence.status import Request, Status
 from jaxcg.convergence.stopping_tests import ACCEPT_BEST, REEVALUATE, SEARCH, Progress, TrialInfo
 from jaxcg.geometry.base import AbstractGeometry, Point
 from jaxcg.jax_compat import pytree, static
 from jaxcg.jax_compat.control_flow import cond_unless_cheap
+from jaxcg.jax_compat.tracing import ClosedFunction
 from jaxcg.linesearch import zoom
 from jaxcg.linesearch.interpolation import (
     MAX_TRIALS_AFTER_INTERPOLATION,
@@ -62,11 +63,23 @@ from jaxcg.objectives.hvp import gauss_newton_matvec, make_hessian_operator, max
 from jaxcg.objectives.least_squares import MIN_OUTLIER_WEIGHT, ResidualObjective
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.preconditioners.base import AbstractPreconditioner
-from jaxcg.rules import Rule
+from jaxcg.rules import Products, Rule
 from jaxcg.solvers.base import AbstractSolver, SolverState, StepSummary
-from jaxcg.solvers.direction import Direction, DirectionUpdate, LastStep, Restart
+from jaxcg.solvers.direction import (
+    Direction,
+    DirectionUpdate,
+    LastStep,
+    Restart,
+    RestartTest,
+    RuleCall,
+)
 from jaxcg.vectors import Vector
 from jaxcg.vectors.scalars import as_int32, clip, safe_divide, safe_sqrt, select, tree_where, where
+
+# What a user's rule has given so far in one call of a solver. The record can only move upward.
+RULE_NOT_CALLED = 0
+RULE_NEVER_USABLE = 1
+RULE_WAS_USABLE = 2
 
 
 class SuspendedState(NamedTuple):
@@ -101,12 +114,14 @@ class CGSolverState(SolverState):
         precond_state: The preconditioner's state, such as the stored pairs of L-BFGS.
         search: The line search along the direction.
         interpolation: The record of interpolated steps, or `None` if the solver takes none.
+        rule_record: One of the `RULE_` constants, or `None` if the rule is given by its name.
     """
 
     direction: Direction
     precond_state: Any
     search: zoom.LineSearchState
     interpolation: InterpolationState | None
+    rule_record: Array | None
 
     @property
     def is_first_trial(self) -> Array:
@@ -137,6 +152,13 @@ class CGSolverState(SolverState):
         )
 
 
+def is_interpolated(state: SolverState) -> Array | None:
+    """Returns whether the iterate was interpolated, or `None` if the solver never interpolates."""
+    if isinstance(state, CGSolverState) and state.interpolation is not None:
+        return state.interpolation.is_interpolated
+    return None
+
+
 @pytree
 class NonlinearCG(AbstractSolver[CGSolverState]):
     """Nonlinear CG. With a quasi-Newton P and `restart=1`, so that β = 0, it is BFGS or L-BFGS.
@@ -145,10 +167,11 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
         preconditioner: P.
         line_search: The settings of the line search.
         rule: The formula for β.
-        restart: When to set β to zero.
+        restart: When to set β to zero, unless there is a `restart_test`.
         measures_steps: Whether the direction update uses the actual displacement of x. Bounds and
             rounding make that differ from α d.
         interpolates: Whether an iterate may be interpolated between two evaluated points.
+        restart_test: The user's function that is true for a restart, traced.
     """
 
     preconditioner: AbstractPreconditioner
@@ -157,11 +180,13 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
     restart: Restart = static()
     measures_steps: bool = static()
     interpolates: bool = static()
+    restart_test: RestartTest | None = None
 
     def init(self, x: Vector, aux: Any = None) -> CGSolverState:
         shared = self._init_shared_fields(x, aux)
         start = shared["iterate"]
         zero = self.space.scalar(0)
+        has_users_rule = isinstance(self.rule, ClosedFunction)
         direction = Direction(
             vector=start.gradient,
             grad_scale=zero + 1,
@@ -179,6 +204,7 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
             ),
             search=zoom.init(zero, zero, zero, zero),
             interpolation=init_interpolation() if self.interpolates else None,
+            rule_record=as_int32(RULE_NOT_CALLED) if has_users_rule else None,
         )
 
     def step(
@@ -186,12 +212,13 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
     ) -> tuple[CGSolverState, StepSummary]:
         direction = state.direction
         state, last = self.take_trial(objective, state)
-        state = self.update_direction(state, last)
+        state, products = self._update_direction(state, last)
 
         summary = StepSummary(
             length=last.length / self.preconditioner.natural_step(direction.grad_scale),
             beta=direction.beta,
             is_restart=direction.age == 1,
+            products=products,
         )
         return state, summary
 
@@ -221,17 +248,29 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
 
     def update_direction(self, state: CGSolverState, last: LastStep) -> CGSolverState:
         """Sets d ← -P g + β d and starts a line search along it, if `last.needs_update`."""
+        return self._update_direction(state, last)[0]
+
+    def _update_direction(
+        self, state: CGSolverState, last: LastStep
+    ) -> tuple[CGSolverState, Products | None]:
+        """Does the work of `update_direction`, and also returns the rule's argument, if any."""
         update = DirectionUpdate(
             geometry=self.geometry,
             preconditioner=self.preconditioner,
             rule=self.rule,
-            restart=self.restart,
+            restart=self.restart_test or self.restart,
             c2=self.line_search.c2,
         )
-        direction, precond_state = update.apply(
+        direction, precond_state, rule_call = update.apply(
             state.direction, state.precond_state, last, state.iterate
         )
-        new_state = replace(state, direction=direction, precond_state=precond_state)
+        products = None if rule_call is None else rule_call.products
+        new_state = replace(
+            state,
+            direction=direction,
+            precond_state=precond_state,
+            rule_record=_update_rule_record(state, rule_call),
+        )
 
         first_step = self._guess_first_step(new_state, state.direction, last)
         value = state.iterate.value
@@ -239,12 +278,13 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
         new_state = replace(new_state, search=tree_where(last.needs_update, search, state.search))
 
         if not self.preconditioner.needs_hessian:
-            return new_state
+            return new_state, products
         max_hvps = (self.monitor.maxfev - state.nfev) // max_evals_per_hvp(self.geometry)
         is_due = self.preconditioner.wants_refactor(precond_state, max_hvps)
         # `is_in_phase` is false if the solve has stopped or has a request, so none is replaced.
         refactors = last.needs_update & is_due & state.is_in_phase(SEARCH)
-        return replace(new_state, request=where(refactors, Request.REFACTOR.value, state.request))
+        request = where(refactors, Request.REFACTOR.value, state.request)
+        return replace(new_state, request=request), products
 
     def precondition(self, state: CGSolverState, v: Vector) -> Vector:
         return self.preconditioner.apply(state.precond_state, v, state.iterate.x)
@@ -636,3 +676,19 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
             request=as_int32(Request.NONE),
         )
         return tree_where(state.has_request(Request.REFACTOR), refactored, state)
+
+
+def _update_rule_record(state: CGSolverState, call: RuleCall | None) -> Array | None:
+    """Returns the record of a user's rule after one more update of the direction."""
+    if state.rule_record is None or call is None:
+        return state.rule_record
+
+    # At a minimum no direction is downhill, so a failure there is not the rule's.
+    seems_converged = (state.status == Status.CONVERGED.value) | state.has_request(Request.CHECK)
+    had_chance = (call.products.gg > 0) & ~seems_converged
+    outcome = select(
+        (call.is_usable, RULE_WAS_USABLE),
+        (had_chance, RULE_NEVER_USABLE),
+        otherwise=RULE_NOT_CALLED,
+    )
+    return jnp.maximum(state.rule_record, outcome)
