@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcg.api.multistart import MultiResult
 from jaxcg.inputs.bounds import normalize_bounds
@@ -92,13 +93,14 @@ def covariance(
     bounds: Any = None,
     frozen: Flags = None,
     only: Flags = None,
+    has_aux: bool = False,
 ) -> Array:
     """The covariance of a maximum-likelihood estimate: the inverse Hessian of `fun` at `x`.
 
     It works eagerly and under `jit`, `vmap` and `grad`. A parameter that the data do not
     determine, or that the dtype cannot resolve to about 1%, gets NaN. If the Hessian is indefinite
     or not finite, every free parameter does. Outside a trace, a `RuntimeWarning` names them and
-    gives the cause.
+    gives the cause. It also names any variance that is too large or too small for the dtype.
 
     For a `LeastSquares` it is the inverse of JᵀJ. If the m residuals are not in units of their
     noise, and p parameters are fitted, multiply the result by `2 * fun(x, *args) / (m - p)`.
@@ -122,15 +124,18 @@ def covariance(
         frozen: As for `minimize`.
         only: The parameters whose covariance is wanted, in any form that `frozen` takes. The others
             still count as fitted. If the Hessian is too large to factorise, each wanted parameter
-            costs one linear solve, and no large matrix is formed. The exceptions are a selection
-            that is wholly frozen, and a `LeastSquares` with no forward-mode derivative.
+            costs one linear solve, and no large matrix is formed. The exception is a
+            `LeastSquares` with no forward-mode derivative.
+        has_aux: As for `minimize`. The auxiliary output is ignored. A `LeastSquares` that has one
+            needs this flag, since it otherwise takes its whole output as residuals.
 
     Returns:
         A matrix with a row and a column for each number in `x`, or each in `only`, in the order of
             `jax.flatten_util.ravel_pytree`. Those of a frozen variable are zero.
     """
-    uncertainty = _estimate_uncertainty(fun, x, args, bounds, frozen, only)
+    uncertainty = _estimate_uncertainty(fun, x, args, bounds, frozen, only, has_aux)
     uncertainty.warn_of_nan(lambda: RuntimeWarning, _entry_name)
+    uncertainty.warn_of_range(lambda: RuntimeWarning, _entry_name)
     return uncertainty.covariance()
 
 
@@ -142,6 +147,7 @@ def standard_errors(
     bounds: Any = None,
     frozen: Flags = None,
     only: Flags = None,
+    has_aux: bool = False,
 ) -> Any:
     """The standard errors of a maximum-likelihood estimate: the root of `covariance`'s diagonal.
 
@@ -164,7 +170,7 @@ def standard_errors(
         A pytree like `x`, with zero for a variable that is frozen or at a bound, and `None` for a
             leaf that is not a number. Every variable outside `only` has NaN, even a frozen one.
     """
-    uncertainty = _estimate_uncertainty(fun, x, args, bounds, frozen, only)
+    uncertainty = _estimate_uncertainty(fun, x, args, bounds, frozen, only, has_aux)
     uncertainty.warn_of_nan(lambda: RuntimeWarning, _entry_name)
     return uncertainty.standard_errors()
 
@@ -183,6 +189,10 @@ class Uncertainty(NamedTuple):
     inverse: Inverse
     rows: _Rows
     setup: ProblemSetup
+
+    def scale_errors(self, factor: ArrayLike) -> "Uncertainty":
+        """Multiplies every standard error by `factor`, whose square need not be in range."""
+        return self._replace(inverse=self.inverse._replace(scales=self.inverse.scales * factor))
 
     def covariance(self) -> Array:
         """Returns the covariance matrix of the selected entries, in the order of x."""
@@ -215,13 +225,9 @@ class Uncertainty(NamedTuple):
         status = InverseStatus(int(self.inverse.status))
         if status == InverseStatus.SOUND:
             return
-        entries = self._find_undetermined_entries()
-        if not entries:
+        names = self._name_entries(self.inverse.undetermined, name_entry)
+        if not names:
             return
-
-        names = ", ".join(name_entry(*entry) for entry in entries[:_MAX_NAMES_IN_WARNING])
-        if len(entries) > _MAX_NAMES_IN_WARNING:
-            names += f" and {len(entries) - _MAX_NAMES_IN_WARNING} more"
 
         dtypes = self.setup.problem.solver.space.layout.dtypes
         narrowest = min(dtypes, key=lambda dtype: dtype.itemsize)
@@ -229,15 +235,45 @@ class Uncertainty(NamedTuple):
         cause = _CAUSES[status].format(dtype=narrowest, or_use_float64=or_use_float64)
         warnings.warn(f"The covariance is NaN for {names}: {cause}", get_category(), stacklevel=3)
 
-    def _find_undetermined_entries(self) -> list[tuple[Any, np.ndarray]]:
-        """Returns the path and the index of each selected entry that is undetermined."""
-        is_undetermined = np.concatenate([[False], self.inverse.undetermined, [False]])
-        return [
+    def warn_of_range(
+        self, get_category: Callable[[], type[Warning]], name_entry: Callable[[Any, Any], str]
+    ) -> None:
+        """Warns of the variances that overflow or underflow. See `warn_of_nan` for the rest."""
+        if has_tracers(self.inverse):
+            return
+        inverse = jax.device_get(self.inverse)
+        limits = np.finfo(inverse.matrix.dtype)
+
+        with np.errstate(all="ignore"):
+            errors = inverse.scales * np.sqrt(np.diagonal(inverse.matrix))
+        has_error = ~inverse.undetermined & (errors > 0) & np.isfinite(inverse.scales)
+        is_out_of_range = (errors < np.sqrt(limits.tiny)) | (errors > np.sqrt(limits.max))
+        names = self._name_entries(has_error & is_out_of_range, name_entry)
+        if not names:
+            return
+
+        or_use_float64 = "" if limits.dtype == np.float64 else ", or use float64"
+        warnings.warn(
+            f"The variance of {names} is beyond the range of {limits.dtype}, so the covariance "
+            f"holds zero or infinity there. Choose units that bring it nearer to 1{or_use_float64}.",
+            get_category(),
+            stacklevel=3,
+        )
+
+    def _name_entries(self, row_mask: Array, name_entry: Callable[[Any, Any], str]) -> str:
+        """Lists the selected entries of x whose rows of the inverse are marked. It may be empty."""
+        is_marked = np.concatenate([[False], row_mask, [False]])
+        entries = [
             (path, index)
             for path, rows in zip(self.setup.partition.paths, self.rows, strict=True)
             if rows is not None
-            for index in np.argwhere(is_undetermined[rows])
+            for index in np.argwhere(is_marked[rows])
         ]
+
+        names = ", ".join(name_entry(*entry) for entry in entries[:_MAX_NAMES_IN_WARNING])
+        if len(entries) > _MAX_NAMES_IN_WARNING:
+            names += f" and {len(entries) - _MAX_NAMES_IN_WARNING} more"
+        return names
 
 
 def invert_curvature(setup: ProblemSetup, only: Flags = None) -> Uncertainty:
@@ -258,12 +294,13 @@ def invert_curvature(setup: ProblemSetup, only: Flags = None) -> Uncertainty:
     uses_qr = isinstance(objective, ResidualObjective) and (
         size <= MAX_QR_COLUMNS or not objective.has_forward_mode
     )
-    wants_few_of_many = only is not None and len(wanted_rows) > 0 and size > MAX_DENSE_SOLVE_SIZE
+    wants_few_of_many = only is not None and size > MAX_DENSE_SOLVE_SIZE
 
     if uses_qr:
         inverse = _invert_whole(invert_gauss_newton, fit, setup)
     elif wants_few_of_many:
-        inverse = _invert_part(fit, wanted_rows)
+        # If every selected entry is frozen, one row that nothing reads keeps the inverse a matrix.
+        inverse = _invert_part(fit, wanted_rows if len(wanted_rows) else np.array([1]))
         rows = _renumber_rows(rows, wanted_rows)
     else:
         inverse = _invert_whole(invert_hessian, fit, setup)
@@ -302,7 +339,13 @@ def _is_row(rows: np.ndarray) -> np.ndarray:
 
 
 def _estimate_uncertainty(
-    fun: Callable[..., Any], x: Any, args: Any, bounds: Any, frozen: Flags, only: Flags
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any,
+    bounds: Any,
+    frozen: Flags,
+    only: Flags,
+    has_aux: bool,
 ) -> Uncertainty:
     """Checks the arguments of `covariance`, builds the problem at x, and inverts its curvature."""
     if not callable(fun):
@@ -312,10 +355,10 @@ def _estimate_uncertainty(
 
     def checked_fun(*arguments: Any) -> Any:
         output = fun(*arguments)
-        if isinstance(output, tuple | list):
+        if isinstance(output, tuple | list) and not has_aux:
             raise ValueError(
                 "fun must return the negative log-likelihood alone. If it also returns extra "
-                "output or a gradient, pass lambda x, *args: fun(x, *args)[0]."
+                "output or a gradient, pass has_aux=True."
             )
         return output
 
@@ -324,7 +367,7 @@ def _estimate_uncertainty(
 
     # No solver is run, but the method decides how x is stored. "auto" may join small leaves into
     # one array, which undoes their sharding. Any named method, such as "fr", keeps the sharding.
-    options = Options(method="fr", bounds=normalize_bounds(bounds))
+    options = Options(method="fr", bounds=normalize_bounds(bounds), has_aux=has_aux)
     objective = fun if isinstance(fun, LeastSquares) else checked_fun
     call = Call(fun=objective, args=args, options=options)
 

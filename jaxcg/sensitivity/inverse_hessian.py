@@ -195,11 +195,13 @@ def invert_gauss_newton(fit: Fit) -> Inverse:
     assert isinstance(objective, ResidualObjective)
 
     # With J = QR, JᵀJ is RᵀR, so the small square R stands in for J. The rows of `qr.columns` are
-    # the columns of R, scaled to unit norm. `at_estimate.value` is the cost at x.
+    # the columns of R, scaled to unit norm.
     at_estimate, qr = objective.factor_jacobian(
         space.layout, fit.x, min_weight=space.eps, dtype=space.dtype
     )
-    is_valid = jnp.isfinite(at_estimate.value + jnp.sum(qr.columns)) & fit.is_feasible
+    # The cost is not tested, since it can overflow where the residuals and the errors do not.
+    largest_residual = vectors.max_norm(at_estimate.residuals, space.dtype)
+    is_valid = jnp.isfinite(largest_residual + jnp.sum(qr.columns)) & fit.is_feasible
     columns = where(free[:, None] & is_valid, qr.columns, 0)
 
     # Rounding the unit columns of J changes σ = |J d| by about eps / 2. A direction is null if that
@@ -226,6 +228,7 @@ def invert_gauss_newton(fit: Fit) -> Inverse:
         basis.directions / lengths[:, None], root_curvatures, basis.is_null, space.eps
     )
     undetermined = free & (basis.is_null | (min_stderrs**2 > matrix_diagonal(matrix)))
+    undetermined |= ~fit.is_feasible
 
     status = select(
         (~is_valid, InverseStatus.NON_FINITE),
@@ -258,7 +261,7 @@ def invert_selected_columns(fit: Fit, indices: Array) -> Inverse:
         return stacks.ravel(column)[indices].astype(hessian.dtype), is_trusted
 
     matrix, is_trusted = lax.map(solve_for_column, indices)
-    undetermined = hessian.flat_free[indices] & ~(is_trusted & fit.is_feasible)
+    undetermined = (hessian.flat_free[indices] & ~is_trusted) | ~fit.is_feasible
     matrix = where(undetermined[:, None] | undetermined[None], 0, matrix)
 
     status = where(jnp.any(undetermined), InverseStatus.UNSOLVED, InverseStatus.SOUND)
@@ -298,6 +301,7 @@ def _compute_inverse(fit: Fit) -> Inverse:
 
     moves_with_null_direction = (reduced.min_stderrs / scales) ** 2 > matrix_diagonal(matrix)
     undetermined = off_bounds & (failed | ~reduced.free | moves_with_null_direction | varies_nearby)
+    undetermined |= ~fit.is_feasible
 
     # The derivative is computed from `matrix`, so NaN here makes the derivative NaN too.
     matrix = where(failed, jnp.nan, _symmetrize(matrix))

@@ -197,6 +197,29 @@ def test_errors_whose_hessian_and_variance_are_out_of_range(unit):
     np.testing.assert_allclose(errors, unit * np.diag(INVERSE) ** 0.5, rtol=1e-4)
 
 
+def scaled_residuals(p, unit):
+    return unit * (DESIGN @ p - TARGETS)
+
+
+@pytest.mark.parametrize("unit", [1e-21, 1e22])
+def test_residuals_whose_squares_are_out_of_range(unit):
+    call = jaxcg.LeastSquares(scaled_residuals), np.ones(3), np.float32(unit)
+    errors = jaxcg.standard_errors(*call)
+    np.testing.assert_allclose(errors, np.diag(INVERSE) ** 0.5 / unit, rtol=1e-4)
+    with pytest.warns(RuntimeWarning, match=r"variance of x\[0\], .*float64"):
+        jaxcg.covariance(*call)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda p: (squares(p), p), jaxcg.LeastSquares(lambda p: (DESIGN @ p - TARGETS, 10 * p))],
+    ids=["scalar", "least squares"],
+)
+def test_aux_is_ignored(fun):
+    actual = jaxcg.covariance(fun, np.ones(3), has_aux=True)
+    np.testing.assert_allclose(actual, INVERSE, rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_many_uncentred_columns():
     design = sm.add_constant(np.random.default_rng(0).normal(30, 1, (3000, 1499)))
