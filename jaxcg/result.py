@@ -87,6 +87,7 @@ class Result:
     # For `message` in a result of `multistart`, which has no `state` to say how it converged:
     #   "tol"    only the gradient test can have been met;
     #   "check"  only the optimality check can have been met;
+    #   "unverified"  the value stopped decreasing, with `verify=False`;
     #   None     unknown: the result is not from `multistart`, or `ftol` added a second test.
     _success_test: str | None = dataclasses.field(default=None, compare=False, kw_only=True)
 
@@ -125,6 +126,8 @@ class Result:
 
         if np.ndim(self.status) == 0:
             reason = format1.saved_reason(self.state or {})
+            if self.status == Status.NON_FINITE and self._has_only_nonfinite_gradient():
+                reason = Reason.NONFINITE_GRADIENT
             return self._explain(Status(int(self.status)), reason, self.preconditioner)
         return "\n".join(
             f"{count} of {self.status.size}: {self._explain(status)}"
@@ -157,11 +160,17 @@ class Result:
             return _CHECK_PASSED_MESSAGE
         if status == Status.CONVERGED and self._success_test == "tol":
             reason = Reason.TOL
+        if status == Status.CONVERGED and self._success_test == "unverified":
+            reason = Reason.UNVERIFIED
 
         # Some messages advise float64, which is of use only to a solve in a lower precision.
         arrays = _inexact_arrays((self.x, self.fun))
         in_float64 = all(jnp.finfo(array.dtype).bits > 32 for array in arrays)
         return format_message(status, in_float64, reason, form)
+
+    def _has_only_nonfinite_gradient(self) -> bool:
+        is_gradient_finite = all(jnp.isfinite(leaf).all() for leaf in _inexact_arrays(self.jac))
+        return bool(jnp.isfinite(self.fun)) and not is_gradient_finite
 
     def _count_statuses(self) -> dict[Status, int]:
         """Returns how many solves of a batch ended with each status."""

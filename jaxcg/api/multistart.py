@@ -215,10 +215,13 @@ def _only_success_test(options: Options) -> str | None:
 
     `"tol"` is the test of the gradient's norm. `"check"` is the optimality check, which takes its
     place without a `tol`, and asks whether a Newton step could still lower the value.
+    `"unverified"` is the test with neither, of whether the value has stopped decreasing.
     """
     if options.ftol is not None:
         return None
-    return "check" if options.tolerance is None else "tol"
+    if options.tolerance is not None:
+        return "tol"
+    return "check" if options.verify else "unverified"
 
 
 def _solve_shared_problem(

@@ -17,7 +17,7 @@ The noise has two parts. `noise.value` is the error in a difference of two compu
 `noise.from_rounding_x` is the increase in f from rounding a minimiser: |s·Hs| for a random s with
 |sᵢ| ≈ eps |xᵢ|, which is of the order of eps² x·Hx.
 
-`quick_test.py` holds a cheaper test, which spares most least-squares fits the check.
+`quick_test.py` holds a cheaper test, which comes first and spares most solves the check.
 
 A `Vector` is a list of real arrays, called blocks. A `Point` holds x with its value and gradient.
 A geometry is the feasible set, which is a `Box` if there are bounds. `space.eps` is the machine
@@ -134,11 +134,8 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
     geometry = inputs.geometry
     space = geometry.space
     progress = inputs.progress
-    evaluate = _make_evaluate(inputs.objective, space)
-
-    # The start gives a scale to an x that has converged to zero.
-    x_size = jnp.maximum(inputs.point.x_norm, progress.start_x_norm)
-    x_size = where(x_size > 0, x_size, 1)
+    evaluate = make_evaluate(inputs.objective, space)
+    x_size = typical_x_size(inputs.point, progress)
 
     # 1. Estimate the noise. `estimate_noise` selects between the iterate and points from
     # `evaluate`, so the fields that those lack are dropped.
@@ -149,11 +146,13 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
     # 4 × noise, the least that is not negligible, still does so after noise has been subtracted.
     margin = NOISE_MULTIPLE / 2 * noise.value
     context = CheckContext(evaluate=evaluate, geometry=geometry, point=point, margin=margin)
-    max_uncertainty = _max_uncertainty(space, point, noise, progress, x_size)
+    max_uncertainty = find_max_uncertainty(space, point, noise, progress, x_size)
 
     # 2. Solve the Newton system.
-    system = _build_newton_system(inputs, point, noise, x_size)
+    system = build_newton_system(inputs, point, noise, x_size)
     if isinstance(geometry, Box):
+        assert noise.gradient is not None  # It is estimated whenever there are bounds.
+        system = system._replace(inactive=find_inactive(geometry, point, noise.gradient))
         model, newton_step = solve_with_bounds(geometry, system, inputs.max_evals - num_evals)
     else:
         model = solve_newton_system(system, inputs.max_evals - num_evals)
@@ -175,7 +174,7 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
         context,
         system,
         model,
-        divergence_ray=_divergence_ray(system, newton_step, trial.point),
+        outward_ray=find_outward_ray(system, newton_step, trial.point, progress),
         total_decrease=progress.start_value - point.value,
         x_size=x_size,
         max_evals=where(skips_probes, 0, inputs.max_evals - num_evals),
@@ -202,13 +201,19 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
         system_solved=model.is_solved,
         is_minimum=no_decrease_left & is_certain_enough,
         diverges=no_decrease_left & probe.diverges,
-        is_noisy=noise_level > _ordinary_rounding_error(space, point, noise, progress),
+        is_noisy=noise_level > find_ordinary_rounding_error(space, point, noise, progress),
         too_noisy=noise.value > max_uncertainty,
         num_evals=num_evals,
     )
 
 
-def _make_evaluate(objective: ScalarObjective, space: Space) -> Evaluate:
+def typical_x_size(point: Point, progress: Progress) -> Array:
+    """Returns a positive size for x. The start gives one to an x that has converged to zero."""
+    x_size = jnp.maximum(point.x_norm, progress.start_x_norm)
+    return where(x_size > 0, x_size, 1)
+
+
+def make_evaluate(objective: ScalarObjective, space: Space) -> Evaluate:
     """Returns a function from x to the `Point` at x."""
 
     # The check calls this from several loops. With `jit`, the objective is traced only once. x is
@@ -227,7 +232,7 @@ def _make_evaluate(objective: ScalarObjective, space: Space) -> Evaluate:
     return lambda x: evaluate_without_x(x)._replace(x=x)
 
 
-def _max_uncertainty(
+def find_max_uncertainty(
     space: Space, point: Point, noise: Noise, progress: Progress, x_size: Array
 ) -> Array:
     """Returns the largest noise, or predicted decrease, that a success may have.
@@ -252,7 +257,9 @@ def _max_uncertainty(
     return jnp.maximum(relative_limit, near_zero_limit)
 
 
-def _ordinary_rounding_error(space: Space, point: Point, noise: Noise, progress: Progress) -> Array:
+def find_ordinary_rounding_error(
+    space: Space, point: Point, noise: Noise, progress: Progress
+) -> Array:
     """Returns the most noise that rounding alone explains. More is reported to the user."""
     summation_error = _LONG_SUM_ULPS * (value_ulp(space, point.value) + noise.from_rounding_x)
     # Terms as large as the value at the start may cancel in the value at x.
@@ -260,17 +267,12 @@ def _ordinary_rounding_error(space: Space, point: Point, noise: Noise, progress:
     return summation_error + cancellation_error
 
 
-def _build_newton_system(
+def build_newton_system(
     inputs: CheckInputs, point: Point, noise: Noise, x_size: Array
 ) -> NewtonSystem:
-    """Returns the Newton system at `point`, with its active set and its scales."""
+    """Returns the Newton system at `point`, in which every variable is free."""
     geometry = inputs.geometry
     eps = geometry.space.eps
-
-    inactive = None
-    if isinstance(geometry, Box):
-        assert noise.gradient is not None  # It is estimated whenever there are bounds.
-        inactive = find_inactive(geometry, point, noise.gradient)
 
     # The system is divided by the size of f, so that its inner products stay within range.
     # The last two terms give a size to an f that vanishes at the minimum. One is eps x·Hx, the
@@ -293,7 +295,7 @@ def _build_newton_system(
     return NewtonSystem(
         hessian=make_hessian_operator(inputs.objective, geometry, point),
         preconditioner=inputs.preconditioner,
-        inactive=inactive,
+        inactive=None,
         variable_sizes=[_variable_sizes(block, x_size, eps) for block in vectors.upcast(point.x)],
         value_scale=value_scale,
         noise=noise.value / value_scale,
@@ -311,6 +313,26 @@ def _variable_sizes(block: Array, x_size: Array, eps: float) -> Array:
     """
     x_size = x_size.astype(block.dtype)
     return where(block == 0, x_size, jnp.maximum(jnp.abs(block), eps**1.5 * x_size))
+
+
+def find_outward_ray(
+    system: NewtonSystem, newton_step: Vector, trial: Point, progress: Progress
+) -> Vector:
+    """Returns the direction in which the parameters may be diverging, or zero if there is none."""
+    point = system.hessian.point
+    has_vanished = _has_vanished(system.space, point.value, progress.start_value - point.value)
+    # Parameters that have made the value vanish by diverging did so roughly along x itself.
+    return tree_where(
+        has_vanished, vectors.upcast(point.x), _divergence_ray(system, newton_step, trial)
+    )
+
+
+def _has_vanished(space: Space, value: Array, total_decrease: Array) -> Array:
+    """Returns whether the value is below the rounding error of its decrease since the start.
+
+    That happens in a logistic regression on separable data, and the value's noise vanishes with it.
+    """
+    return jnp.abs(value) < space.eps * total_decrease
 
 
 def _divergence_ray(system: NewtonSystem, newton_step: Vector, trial: Point) -> Vector:
@@ -349,7 +371,7 @@ def _probe_doubtful_rays(
     system: NewtonSystem,
     model: QuadraticModel,
     *,
-    divergence_ray: Vector,
+    outward_ray: Vector,
     total_decrease: Array,
     x_size: Array,
     max_evals: Array,
@@ -367,17 +389,11 @@ def _probe_doubtful_rays(
     point = context.point
     eps = geometry.space.eps
 
-    # If the value tends to zero, as in a logistic regression on separable data, then its noise does
-    # too. It has vanished once it is below the rounding error of its decrease since the start.
-    vanishing_value = eps * total_decrease
-    has_vanished = jnp.abs(point.value) < vanishing_value
-
     # Only an increase of over `max_increase` counts as a rise. The margin shrinks to nothing with a
     # vanishing value, so it gets a floor: the rounding error of a value at that threshold.
-    margin_floor = eps * vanishing_value
+    margin_floor = eps**2 * total_decrease
+    has_vanished = _has_vanished(geometry.space, point.value, total_decrease)
     max_increase = jnp.maximum(context.margin, where(has_vanished, margin_floor, 0))
-    # Parameters that have made the value vanish by diverging did so roughly along x itself.
-    outward_ray = tree_where(has_vanished, vectors.upcast(point.x), divergence_ray)
 
     rays = [outward_ray, model.min_curvature_ray]
     if isinstance(geometry, Box):

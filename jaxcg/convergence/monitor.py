@@ -2,6 +2,7 @@
 
 With a `tol` or an `ftol`, a solve succeeds as soon as that test is met. Without a `tol` it asks
 for the optimality check (`check.py`) once it seems to have converged, and succeeds if that passes.
+With `verify=False` there is no check, and it succeeds once the value has stopped decreasing.
 
 A *trial* is one evaluation of the value and gradient. It is made at `trial.point`, and takes the
 iterate from `trial.previous` to `trial.iterate`. The solve's *phase* says where the next one is:
@@ -35,6 +36,7 @@ from jaxcg.convergence.stopping_tests import (
     TrialInfo,
     deserves_check,
     gradient_norm,
+    has_stopped_decreasing,
     init_progress,
     is_unbounded,
     update_ftol_test,
@@ -72,10 +74,12 @@ class CheckPolicy(NamedTuple):
             it a success by passing.
         examines_stalls: Whether the check runs before the solve gives up. Its Newton step may get
             the solve moving again.
+        trusts_value: Whether a value that has stopped decreasing is a success, with no check.
     """
 
     verifies_success: Any
     examines_stalls: Any
+    trusts_value: Any = None
 
     @property
     def may_run(self) -> bool:
@@ -83,11 +87,17 @@ class CheckPolicy(NamedTuple):
 
 
 def decide_check_policy(
-    *, has_tol: bool, allows_noise: bool, is_affordable: bool, is_compiled_on_demand: bool
+    *,
+    verify: bool,
+    has_tol: bool,
+    allows_noise: bool,
+    is_affordable: bool,
+    is_compiled_on_demand: bool,
 ) -> CheckPolicy:
     """Decides for which purposes a solve may run the optimality check.
 
     Args:
+        verify: The user's option, which leaves the check out altogether if it is false.
         has_tol: Whether the user gave a `tol`, which then defines success in place of the check.
         allows_noise: Whether values that differ only by noise count as equal, as in the default
             line search. A paper's own search, run to the paper's `tol`, gets no help if it stalls.
@@ -95,6 +105,10 @@ def decide_check_policy(
         is_compiled_on_demand: Whether the check is a separate program, which costs nothing until
             it runs. That is so in an eager solve.
     """
+    if not verify:
+        trusts_value = None if has_tol else np.True_
+        return CheckPolicy(verifies_success=None, examines_stalls=None, trusts_value=trusts_value)
+
     verifies_success = not has_tol
     examines_stalls = verifies_success or (
         allows_noise and (is_affordable or is_compiled_on_demand)
@@ -135,6 +149,8 @@ class ConvergenceMonitor:
         allows_noise: Whether values that differ only by noise count as equal, as in the default
             line search, which uses the approximate Wolfe conditions.
         takes_newton_steps: Whether the solver is Levenberg-Marquardt.
+        verify: Whether the user allows the optimality check.
+        is_eager: Whether each kind of request is a program of its own, compiled on demand.
     """
 
     tol: Any
@@ -146,6 +162,8 @@ class ConvergenceMonitor:
     norm: float = static()
     allows_noise: bool = static()
     takes_newton_steps: bool = static()
+    verify: bool = static(default=True)
+    is_eager: bool = static(default=False)
 
     @classmethod
     def create(
@@ -159,6 +177,7 @@ class ConvergenceMonitor:
     ) -> "ConvergenceMonitor":
         """Returns the monitor for a solve that runs as one compiled program."""
         check_policy = decide_check_policy(
+            verify=limits.verify,
             has_tol=limits.tol is not None,
             allows_noise=allows_noise,
             is_affordable=takes_newton_steps or space.layout.size <= SMALL_PROBLEM_SIZE,
@@ -174,17 +193,19 @@ class ConvergenceMonitor:
             norm=norm,
             allows_noise=allows_noise,
             takes_newton_steps=takes_newton_steps,
+            verify=limits.verify,
         )
 
     def for_eager_solve(self) -> "ConvergenceMonitor":
         """Returns the same monitor for a solve that compiles the check only when it needs it."""
         check_policy = decide_check_policy(
+            verify=self.verify,
             has_tol=bool(self.tol >= 0),
             allows_noise=self.allows_noise,
             is_affordable=True,
             is_compiled_on_demand=True,
         )
-        return replace(self, check_policy=check_policy)
+        return replace(self, check_policy=check_policy, is_eager=True)
 
     def init(self, start: Point) -> Progress:
         """Returns the record of progress of a solve that begins at `start`."""
@@ -262,7 +283,10 @@ class ConvergenceMonitor:
         meets_ftol: Any = np.False_
         if self.ftol is not None:
             progress, meets_ftol = update_ftol_test(progress, trial, self.ftol)
-        converged = (meets_tol | meets_ftol) & ~trial.moved_off_bounds
+        is_level: Any = np.False_
+        if self.check_policy.trusts_value is not None:
+            is_level = has_stopped_decreasing(self.space, progress, trial)
+        converged = (meets_tol | meets_ftol | is_level) & ~trial.moved_off_bounds
 
         verifies_success, examines_stalls = self._check_flags()
         wants_check = progress.is_stalled & examines_stalls
@@ -301,6 +325,7 @@ class ConvergenceMonitor:
         reason = select(
             (status != Status.CONVERGED.value, Reason.NONE.value),
             (meets_tol, Reason.TOL.value),
+            (is_level, Reason.UNVERIFIED.value),
             otherwise=Reason.FTOL.value,
         )
         return Decision(
@@ -408,8 +433,9 @@ class ConvergenceMonitor:
         )
 
     def _check_flags(self) -> list[Array]:
-        """Returns the fields of the check policy as arrays, with false in place of `None`."""
-        return [jnp.asarray(False if flag is None else flag) for flag in self.check_policy]
+        """Returns `verifies_success` and `examines_stalls`, with false in place of `None`."""
+        flags = self.check_policy.verifies_success, self.check_policy.examines_stalls
+        return [jnp.asarray(False if flag is None else flag) for flag in flags]
 
     def _record_trial(self, progress: Progress, trial: TrialInfo) -> Progress:
         """Adds a trial to the record of progress."""

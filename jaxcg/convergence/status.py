@@ -47,7 +47,7 @@ class Request(enum.IntEnum):
         CHECK: Run the optimality check at the iterate.
         DENSE_CHECK: Run the check again with a dense Hessian, because linear CG failed. Only an
             eager solve asks for this, so that the dense code is compiled only when it is needed.
-        GAUSS_NEWTON_TEST: Run the short convergence test of a least-squares fit.
+        QUICK_TEST: Ask only Newton's equation, and request the check if that leaves doubt.
         REFACTOR: Rebuild the preconditioner from Hessian-vector products.
         NEXT_UPDATE: Return to optax's caller, who supplies the gradient for the next iteration.
     """
@@ -55,13 +55,13 @@ class Request(enum.IntEnum):
     NONE = 0
     CHECK = 1
     DENSE_CHECK = 2
-    GAUSS_NEWTON_TEST = 3
+    QUICK_TEST = 3
     REFACTOR = 4
     NEXT_UPDATE = 5
 
 
 class Reason(enum.IntEnum):
-    """The detail behind `CONVERGED` or `PRECISION_LIMIT`. Saved states hold these numbers.
+    """The detail behind a `Status`. Saved states hold these numbers.
 
     Attributes:
         NONE: There is no detail, or it was not saved.
@@ -71,6 +71,8 @@ class Reason(enum.IntEnum):
         MANIFOLD_BOUNDARY: The iterate is within rounding error of the boundary of its manifold.
         TOL: The gradient norm met `tol`.
         VERIFIED: The optimality check passed.
+        UNVERIFIED: The value stopped decreasing, in a solve with `verify=False`.
+        NONFINITE_GRADIENT: The value is finite, but the gradient is not.
     """
 
     NONE = 0
@@ -80,13 +82,16 @@ class Reason(enum.IntEnum):
     MANIFOLD_BOUNDARY = 103
     TOL = 104
     VERIFIED = 105
+    UNVERIFIED = 106
+    NONFINITE_GRADIENT = 107
 
 
 _STATUS_MESSAGES = {
     Status.RUNNING: "The solve is still running.",
     Status.CONVERGED: (
         "Converged: tol or ftol was met if one was given, and otherwise the optimality check "
-        "found no decrease left beyond rounding error."
+        "found no decrease left beyond rounding error. With verify=False there is no check, so "
+        "the value has stopped decreasing but a minimum was not verified."
     ),
     Status.PRECISION_LIMIT: (
         "Rounding error stopped all progress before a stopping test was met. x is the best point "
@@ -106,7 +111,9 @@ _STATUS_MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The objective or its gradient is NaN or infinite, at the start or just beyond x. Start "
-        "where both are finite, and keep x there with bounds or a change of variables."
+        "where both are finite, and keep x there with bounds or a change of variables. If the "
+        "value stays finite and only the gradient does not, use a stable form of the function, "
+        "such as jax.nn.sigmoid for 1 / (1 + exp(-z))."
     ),
     Status.UNBOUNDED: (
         "The objective decreases without limit, so it seems to be unbounded below. Check its "
@@ -127,6 +134,17 @@ _REASON_MESSAGES = {
     ),
     (Status.CONVERGED, Reason.VERIFIED): (
         "Converged: the optimality check found no decrease left beyond rounding error."
+    ),
+    (Status.CONVERGED, Reason.UNVERIFIED): (
+        "Converged: the value has stopped decreasing. With verify=False, it was not verified that "
+        "x is a minimum, and not a saddle point or a plateau."
+    ),
+    (Status.NON_FINITE, Reason.NONFINITE_GRADIENT): (
+        "The objective's value is finite at x, but its gradient is NaN or infinite. Autodiff does "
+        "that where an intermediate result is 0 or inf, as in sqrt(0), 0**p, the norm of a zero "
+        "vector, 1 / (1 + exp(z)) for a large z, or the unused branch of a jnp.where. Use a stable "
+        "form such as jax.nn.sigmoid, or replace the bad argument before the operation, as in "
+        "jnp.where(t > 0, jnp.where(t > 0, t, 1)**p, 0). jax.debug_nans finds the operation."
     ),
     (Status.CONVERGED, Reason.NOISE): (
         "Converged: the optimality check found no decrease left beyond the noise in the "

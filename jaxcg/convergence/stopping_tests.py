@@ -37,6 +37,8 @@ _FAILURE_WEIGHT = 4  # A failed line search counts as this many idle ones.
 
 # This is a guess. One short step is common far from a minimum, and five in a row are not.
 _FTOL_ITERATIONS = 5
+# This is a guess too. With no check to follow, the value must stay level for longer.
+_MIN_UNVERIFIED_FLAT_SEARCHES = 10
 
 
 class TrialInfo(NamedTuple):
@@ -231,6 +233,26 @@ def is_gradient_small(space: Space, progress: Progress, point: Point) -> Array:
     It does not shrink at a kink, or if the user's gradient is wrong.
     """
     return point.gradient_norm <= space.eps**0.25 * progress.peak_gradient_norm
+
+
+def has_stopped_decreasing(space: Space, progress: Progress, trial: TrialInfo) -> Array:
+    """Returns whether a solve with neither a `tol` nor the optimality check has converged.
+
+    The gradient must have become small, and the value must have stayed level to within rounding
+    error for many line searches, or until the searches fail.
+    """
+    iterate = trial.iterate
+    is_level = progress.num_flat_searches >= _MIN_UNVERIFIED_FLAT_SEARCHES
+
+    # A value that tends to zero never becomes level, so compare with the decrease so far.
+    decrease = -trial.step * trial.start_slope
+    total_decrease = progress.start_value - iterate.value
+    is_vanishing = trial.x_changed & (decrease <= space.eps**3 * total_decrease)
+    is_stationary = trial.accepted & (iterate.gradient_norm == 0)
+
+    has_stopped = (is_level | is_vanishing) & is_gradient_small(space, progress, iterate)
+    has_stalled = progress.stall_status == Status.PRECISION_LIMIT.value
+    return (has_stopped | has_stalled | is_stationary) & jnp.isfinite(iterate.value)
 
 
 def is_unbounded(geometry: AbstractGeometry, progress: Progress, trial: TrialInfo) -> Array:

@@ -178,13 +178,8 @@ def _run_dense_check(problem: Problem, run: Run) -> Run:
     return traced.handle_request(problem, run, Request.CHECK)
 
 
-def _run_gauss_newton_test(problem: Problem, run: Run) -> Run:
-    """Runs Levenberg-Marquardt's shortcut for the optimality check, which reuses its Jacobian J.
-
-    A fit passes if JᵀJ is a fair stand-in for the Hessian, and the Gauss-Newton step predicts a
-    negligible decrease. Otherwise the solver takes more steps, or requests the full check.
-    """
-    return traced.handle_request(problem, run, Request.GAUSS_NEWTON_TEST)
+def _run_quick_test(problem: Problem, run: Run) -> Run:
+    return traced.handle_request(problem, run, Request.QUICK_TEST)
 
 
 def _refactor_preconditioner(problem: Problem, run: Run) -> Run:
@@ -198,6 +193,6 @@ def _with_newton_solver(problem: Problem, kind: NewtonSolverKind) -> Problem:
 _REQUEST_HANDLERS = {
     Request.CHECK: _run_check,
     Request.DENSE_CHECK: _run_dense_check,
-    Request.GAUSS_NEWTON_TEST: _run_gauss_newton_test,
+    Request.QUICK_TEST: _run_quick_test,
     Request.REFACTOR: _refactor_preconditioner,
 }

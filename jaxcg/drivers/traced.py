@@ -206,7 +206,7 @@ def handle_requests(
 def handle_request(problem: Problem, run: Run, request: Request) -> Run:
     """Handles one request, if the solve is waiting for it."""
     state = problem.solver.handle_request(problem.objective, run.state, request)
-    if request is Request.CHECK:
+    if request in (Request.CHECK, Request.QUICK_TEST):
         # No other request can move x.
         return _notify_observers(problem, run, state, _NEWTON_STEP)
     return run._replace(state=state)

@@ -44,6 +44,8 @@ def make_optax_solver(
     preconditioner: Preconditioner,
     saved_state: dict[str, Any] | None = None,
     value_dtype: Any = None,
+    *,
+    verify: bool = True,
 ) -> NonlinearCG:
     """Configures the solver. An optax state holds only arrays, so every call does this again.
 
@@ -56,6 +58,7 @@ def make_optax_solver(
         preconditioner: The user's preconditioner.
         saved_state: The `solver` field of the state, in an update. It fixes the choice of method.
         value_dtype: The dtype of the objective's value, if that is known.
+        verify: Whether the solver has the optimality check.
     """
     is_on_one_device = max_shard_count(params) == 1
     layout = Layout.from_tree(params, pack=is_on_one_device)
@@ -63,7 +66,7 @@ def make_optax_solver(
         format1.check_version(saved_state)
 
     space = Space(layout, value_dtype or layout.scalar_dtype())
-    options = Options(method=method or "auto", preconditioner=preconditioner)
+    options = Options(method=method or "auto", preconditioner=preconditioner, verify=verify)
     # Only the test for a minimum at the end of a solve could use a dense Hessian, but every update
     # would allocate the memory for it.
     solver = make_solver(params, space, options, saved_state=saved_state, may_form_hessian=False)

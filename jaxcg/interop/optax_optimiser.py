@@ -79,7 +79,7 @@ class NonlinearCGState(NamedTuple):
 
 
 def nonlinear_cg(
-    method: str | Method = "auto", *, preconditioner: Preconditioner = None
+    method: str | Method = "auto", *, preconditioner: Preconditioner = None, verify: bool = True
 ) -> optax.GradientTransformationExtraArgs:
     """Returns nonlinear conjugate gradients with a line search, to use as one would `optax.lbfgs`.
 
@@ -121,6 +121,8 @@ def nonlinear_cg(
             recursion can cost more than the evaluations that it saves. Name `"hhsfr"` there, the
             hybrid of the Hestenes-Stiefel and Fletcher-Reeves CG methods.
         preconditioner: A function, as for `minimize`. `"hessian"` is refused.
+        verify: Whether to include the optimality check, as for `minimize`. With `False`, an update
+            compiles about as soon as that of `optax.lbfgs`.
     """
     resolved_method = resolve_method(method)
 
@@ -130,7 +132,7 @@ def nonlinear_cg(
         if not jax.tree.leaves(params):
             return _init_without_params(params)
 
-        solver = make_optax_solver(resolved_method, params, preconditioner)
+        solver = make_optax_solver(resolved_method, params, preconditioner, verify=verify)
         return cached_jit(_init, solver)(solver, params)
 
     def update(
@@ -153,7 +155,7 @@ def nonlinear_cg(
         with rewrite_masking_errors(params):
             traced = trace_objective(loss, params, args=(), jac=None, has_aux=False)
         solver = make_optax_solver(
-            resolved_method, params, preconditioner, state.solver, traced.value.dtype
+            resolved_method, params, preconditioner, state.solver, traced.value.dtype, verify=verify
         )
 
         is_transformed = not _has_same_leaves(updates, grad)

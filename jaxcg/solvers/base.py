@@ -3,7 +3,8 @@
 A step is one trial: one evaluation of the value and the gradient. Work that is rare and costly is
 not part of the step. The step sets `request` instead, and the driver calls `handle_request`.
 The main request is the optimality check, which solves the Newton system at an iterate that seems
-to have converged, and either confirms a minimum or looks for a lower point.
+to have converged, and either confirms a minimum or looks for a lower point. A quick
+test may come first, and needs no check if x is plainly a minimum.
 
 Under `vmap`, every solve of a batch runs each step, and each request that any of them makes. So
 `step` and `handle_request` must leave a solve unchanged if they do not apply to it.
@@ -18,13 +19,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import vectors
-from jaxcg.convergence.check import CheckInputs, check_optimality
-from jaxcg.convergence.monitor import ConvergenceMonitor
+from jaxcg.convergence.check import CheckInputs, CheckResult, check_optimality
+from jaxcg.convergence.monitor import ConvergenceMonitor, Decision
 from jaxcg.convergence.newton_system import NewtonSolverKind
+from jaxcg.convergence.quick_test import min_quick_test_evals, run_quick_test
 from jaxcg.convergence.status import Reason, Request, Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, Progress, TrialInfo
 from jaxcg.geometry.base import AbstractGeometry, Point
+from jaxcg.geometry.product_manifold import ProductManifold
 from jaxcg.jax_compat import pytree, static
+from jaxcg.linalg.qr import JacobianFactor
 from jaxcg.objectives.chart import make_chart, to_manifold_point
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.vectors import Vector
@@ -165,12 +169,31 @@ class AbstractSolver(abc.ABC, Generic[State]):
     @property
     def possible_requests(self) -> tuple[Request, ...]:
         """The requests that a step can make, in the order in which to handle them."""
+        if self._has_quick_test:
+            return Request.QUICK_TEST, Request.CHECK
         return (Request.CHECK,) if self.monitor.check_policy.may_run else ()
 
     def handle_request(self, objective: Any, state: State, request: Request) -> State:
         """Does the work that `request` names, if the solve is waiting for it."""
+        if request is Request.QUICK_TEST:
+            return self._run_quick_test(objective, state)
         assert request is Request.CHECK
         return self._run_check(objective, state)
+
+    @property
+    def _has_quick_test(self) -> bool:
+        """Whether the quick test comes before the check.
+
+        It does in an eager solve, which then seldom compiles the check. On a manifold, flat
+        directions are common, and the check would only repeat the test's linear CG.
+        """
+        may_verify = self.monitor.check_policy.verifies_success is not None
+        is_flat = not isinstance(self.geometry, ProductManifold)
+        return may_verify and self.monitor.is_eager and is_flat
+
+    def _jacobian_factor(self, state: State) -> JacobianFactor | None:
+        """Returns the QR factor of a least-squares fit's Jacobian, if the solver keeps one."""
+        return None
 
     def _init_shared_fields(self, x: Vector, aux: Any) -> dict[str, Any]:
         """Returns the fields of `SolverState` for a solve that starts at the projection of x."""
@@ -201,6 +224,8 @@ class AbstractSolver(abc.ABC, Generic[State]):
         """Sets the status, the request and the phase that follow from a trial."""
         # `progress` needs no mask, since the monitor records nothing of an inactive trial.
         decision = self.monitor.after_trial(state.progress, trial, self.geometry)
+        if self._has_quick_test:
+            decision = decision._replace(request=self._try_quick_test_first(decision, trial.nfev))
         return replace(
             state,
             progress=decision.progress,
@@ -210,10 +235,61 @@ class AbstractSolver(abc.ABC, Generic[State]):
             phase=where(trial.is_active, decision.phase, state.phase),
         )
 
+    def _try_quick_test_first(self, decision: Decision, nfev: Array) -> Array:
+        """Returns the decision's request, with the quick test in place of a check for success."""
+        # Once a check has found neither a minimum nor a decrease, x is not a plain case.
+        is_in_doubt = decision.progress.check_threshold < self.space.max_float
+        tests_first = (
+            (decision.request == Request.CHECK.value)
+            & self.monitor.check_policy.verifies_success
+            & self._can_afford_quick_test(nfev)
+            & ~is_in_doubt
+        )
+        return where(tests_first, Request.QUICK_TEST.value, decision.request)
+
+    def _can_afford_quick_test(self, nfev: Array) -> Array:
+        return nfev + min_quick_test_evals(self.space) <= self.monitor.maxfev
+
+    def _run_quick_test(self, objective: ScalarObjective, state: State) -> State:
+        """Runs the quick test, and then succeeds, moves on, or requests the optimality check."""
+        is_requested = state.has_request(Request.QUICK_TEST)
+        in_doubt = replace(state, request=as_int32(Request.CHECK))
+
+        inputs = self._make_check_inputs(objective, state, is_requested)
+        outcome = run_quick_test(inputs, self._jacobian_factor(state))
+        if outcome is None:
+            return tree_where(is_requested, in_doubt, state)
+
+        # A request for another check means that the Newton step helped, so the test is repeated.
+        tested = self._apply_check_result(state, outcome)
+        repeats = tested.has_request(Request.CHECK)
+        repeats_test = repeats & self._can_afford_quick_test(tested.nfev)
+        tested = replace(
+            tested, request=where(repeats_test, Request.QUICK_TEST.value, tested.request)
+        )
+
+        is_conclusive = outcome.is_minimum | outcome.value_decreased | repeats
+        tested = tree_where(is_conclusive, tested, in_doubt.count_gradients(outcome.num_evals))
+        return tree_where(is_requested, tested, state)
+
     def _run_check(self, objective: ScalarObjective, state: State) -> State:
         """Runs the optimality check, moves to any better point that it finds, and decides."""
         is_requested = state.has_request(Request.CHECK)
+        outcome = check_optimality(self._make_check_inputs(objective, state, is_requested))
+        checked = self._apply_check_result(state, outcome)
 
+        if self.newton_solver is NewtonSolverKind.CG_DEFERRING_DENSE:
+            # If linear CG failed, the verdict is left to a second check with a dense Hessian. Only
+            # the eager driver chooses this Newton solver, and it handles that request itself.
+            counted = state.count_gradients(outcome.num_evals)
+            deferred = replace(counted, request=as_int32(Request.DENSE_CHECK))
+            checked = tree_where(outcome.system_solved, checked, deferred)
+        return tree_where(is_requested, checked, state)
+
+    def _make_check_inputs(
+        self, objective: ScalarObjective, state: State, is_requested: Array
+    ) -> CheckInputs:
+        """Returns the arguments of the check or the quick test at the iterate."""
         # Linear CG is allowed as many products as the solve has used evaluations, or
         # `_MIN_CG_ITERS` if that is more, but never more than is left for all the checks.
         evals_left_for_checks = _MAX_CHECK_EVALS + 5 * state.nit - state.nfev
@@ -221,7 +297,7 @@ class AbstractSolver(abc.ABC, Generic[State]):
 
         # The check knows no manifolds, so it works in local coordinates around the iterate.
         local = make_chart(objective, self.geometry, state.iterate)
-        inputs = CheckInputs(
+        return CheckInputs(
             objective=local.objective,
             geometry=local.geometry,
             point=local.point,
@@ -231,7 +307,9 @@ class AbstractSolver(abc.ABC, Generic[State]):
             max_cg_iters=max_cg_iters,
             newton_solver=self.newton_solver,
         )
-        outcome = check_optimality(inputs)
+
+    def _apply_check_result(self, state: State, outcome: CheckResult) -> State:
+        """Moves to any better point that the check or the quick test found, and decides."""
         counted = state.count_gradients(outcome.num_evals)
 
         # Slopes can show a decrease that is too small to see in the value. `outcome.point` is the
@@ -252,11 +330,4 @@ class AbstractSolver(abc.ABC, Generic[State]):
             nfev=counted.nfev,
             geometry=self.geometry,
         )
-        checked = replace(counted, iterate=iterate, nit=nit, **decision._asdict())
-
-        if self.newton_solver is NewtonSolverKind.CG_DEFERRING_DENSE:
-            # If linear CG failed, the verdict is left to a second check with a dense Hessian. Only
-            # the eager driver chooses this Newton solver, and it handles that request itself.
-            deferred = replace(counted, request=as_int32(Request.DENSE_CHECK))
-            checked = tree_where(outcome.system_solved, checked, deferred)
-        return tree_where(is_requested, checked, state)
+        return replace(counted, iterate=iterate, nit=nit, **decision._asdict())

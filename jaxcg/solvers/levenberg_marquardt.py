@@ -28,8 +28,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import vectors
-from jaxcg.convergence.quick_test import gauss_newton_convergence_test, increase_from_rounding_x
-from jaxcg.convergence.status import Reason, Request, Status
+from jaxcg.convergence.quick_test import increase_from_rounding_x
+from jaxcg.convergence.status import Request
 from jaxcg.convergence.stopping_tests import REEVALUATE, ROUNDING_ULPS, SEARCH, TrialInfo
 from jaxcg.geometry.base import Point
 from jaxcg.jax_compat import pytree
@@ -37,7 +37,7 @@ from jaxcg.jax_compat.control_flow import cond_sequential, vary_like
 from jaxcg.linalg.cg import LinearCGState, linear_cg
 from jaxcg.linalg.qr import JacobianFactor, solve_damped_lstsq
 from jaxcg.linalg.solve import random_probe
-from jaxcg.objectives.hvp import gauss_newton_matvec, make_hessian_operator
+from jaxcg.objectives.hvp import gauss_newton_matvec
 from jaxcg.objectives.least_squares import MIN_OUTLIER_WEIGHT, ResidualObjective
 from jaxcg.solvers.base import AbstractSolver, SolverState, StepSummary
 from jaxcg.vectors import Vector, stacks
@@ -292,9 +292,7 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
 class DenseLevenbergMarquardt(LevenbergMarquardt):
     """Levenberg-Marquardt for a few parameters, which forms and factors J at every trial point.
 
-    The factor also allows the Gauss-Newton test, which spares most fits the optimality check. It
-    passes if the undamped step predicts no decrease beyond rounding, and the true Hessian H has
-    vᵀHv ≥ c |J v|² for every v, with a fixed c > 0. It also passes if f is only rounding error.
+    The factor also serves the quick test, which spares most fits the optimality check.
     """
 
     def init(self, x: Vector, aux: Any = None) -> LMState:
@@ -343,77 +341,23 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
         predicted_decrease = -jnp.sum(residual_change * (qt_r + residual_change / 2))
         return x, predicted_decrease, 0
 
-    def step(self, objective: ResidualObjective, state: LMState) -> tuple[LMState, StepSummary]:
-        new_state, summary = super().step(objective, state)
-        if not self._compiles_gauss_newton_test:
-            return new_state, summary
-
-        # The Gauss-Newton test goes first, and asks for the optimality check if it needs it.
-        verifies_success = self.monitor.check_policy.verifies_success  # False if there is a `tol`.
-        tests_first = state.is_iterating & new_state.has_request(Request.CHECK) & verifies_success
-        request = where(tests_first, Request.GAUSS_NEWTON_TEST.value, new_state.request)
-        return replace(new_state, request=request), summary
-
-    @property
-    def possible_requests(self) -> tuple[Request, ...]:
-        if not self._compiles_gauss_newton_test:
-            return super().possible_requests
-        return Request.GAUSS_NEWTON_TEST, *super().possible_requests
-
     def handle_request(
         self, objective: ResidualObjective, state: LMState, request: Request
     ) -> LMState:
-        if request is Request.GAUSS_NEWTON_TEST:
-            return self._run_gauss_newton_test(objective, state)
+        if request is Request.QUICK_TEST:
+            return self._run_quick_test(objective, state)
 
-        # Few fits of a `vmap` fail the Gauss-Newton test, so it is cheapest to check them in turn.
+        # Few fits of a `vmap` fail the quick test, so it is cheapest to check them in turn.
         is_requested = state.has_request(Request.CHECK)
         return cond_sequential(is_requested, lambda: self._run_check(objective, state), state)
 
     @property
-    def _compiles_gauss_newton_test(self) -> bool:
-        """False if it is known when tracing that a `tol`, and not a test, will define success."""
+    def _has_quick_test(self) -> bool:
+        # It is worth compiling under `jit` too, since a `vmap` of fits then seldom runs the check.
         return self.monitor.check_policy.verifies_success is not None
 
-    def _run_gauss_newton_test(self, objective: ResidualObjective, state: LMState) -> LMState:
-        """Runs the test, and then succeeds, takes more steps, or asks for the optimality check."""
-        progress = state.progress
-        hessian = make_hessian_operator(objective, self.geometry, state.iterate)
-        test = gauss_newton_convergence_test(
-            hessian, state.linearization.factor, objective.num_residuals
-        )
-
-        # The test takes one Hessian-vector product for each parameter, if autodiff can give them.
-        size = self.space.layout.real_size
-        is_affordable = state.nfev + size < self.monitor.maxfev
-        num_hvps = as_int32(is_affordable & (hessian.exact_hvp is not None)) * size
-
-        # The test was requested because the steps had become tiny. `model_is_accurate` says that
-        # JᵀJ is near enough to H for undamped steps to converge quickly, so λ is to blame. It is
-        # all but removed, unless the last trials failed or no iteration is left to use it.
-        has_iterations = state.nit < self.monitor.maxiter
-        drops_damping = test.model_is_accurate & (progress.num_failures == 0) & has_iterations
-        # A solve that has stopped making progress goes to the optimality check all the same.
-        takes_more_steps = drops_damping & ~progress.is_stalled
-
-        status = select(
-            (~is_affordable, Status.MAX_EVALUATIONS.value),
-            (test.is_minimum, Status.CONVERGED.value),
-            otherwise=Status.RUNNING.value,
-        )
-        needs_check = (status == Status.RUNNING.value) & ~takes_more_steps
-        tested = replace(
-            state.count_gradients(num_hvps),
-            status=status,
-            request=where(needs_check, Request.CHECK.value, Request.NONE.value),
-            reason=where(
-                status == Status.CONVERGED.value, Reason.VERIFIED.value, Reason.NONE.value
-            ),
-            damping=where(drops_damping, self.space.eps * state.damping, state.damping),
-            # As after a failed check, the next test waits until the gradient norm has halved.
-            progress=progress._replace(check_threshold=state.iterate.gradient_norm / 2),
-        )
-        return tree_where(state.has_request(Request.GAUSS_NEWTON_TEST), tested, state)
+    def _jacobian_factor(self, state: LMState) -> JacobianFactor:
+        return state.linearization.factor
 
 
 @pytree
