@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.convergence.status import Reason, Status, format_message
+from jaxcg.convergence.status import RULE_FAILED_MESSAGE, Reason, Status, format_message
 from jaxcg.history import History
 from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.preconditioners.hessian import BAND, DENSE, HESSIAN_FORMS, LOW_RANK, UNBUILT, HessianPlan
@@ -124,15 +124,21 @@ class Result:
                 "return the result and read its message outside."
             )
 
+        num_failed_rules = format1.count_failed_rules(self.state or {})
         if np.ndim(self.status) == 0:
             reason = format1.saved_reason(self.state or {})
             if self.status == Status.NON_FINITE and self._has_only_nonfinite_gradient():
                 reason = Reason.NONFINITE_GRADIENT
-            return self._explain(Status(int(self.status)), reason, self.preconditioner)
-        return "\n".join(
+            text = self._explain(Status(int(self.status)), reason, self.preconditioner)
+            return f"{text} {RULE_FAILED_MESSAGE}" if num_failed_rules else text
+
+        lines = [
             f"{count} of {self.status.size}: {self._explain(status)}"
             for status, count in self._count_statuses().items()
-        )
+        ]
+        if num_failed_rules:
+            lines.append(f"{num_failed_rules} of {self.status.size}: {RULE_FAILED_MESSAGE}")
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         status = self.status

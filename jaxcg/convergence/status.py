@@ -164,6 +164,12 @@ _REASON_MESSAGES = {
     ),
 }
 
+RULE_FAILED_MESSAGE = (
+    "The rule never gave a usable beta: each was NaN or infinite, or made a direction that is not "
+    'downhill. So every iteration was a restart. To see why, solve with history="full", and call '
+    "the rule on result.history.products."
+)
+
 _ADVICE_FOR_FLOAT32 = "Using float64 may also help: jax.config.update('jax_enable_x64', True)."
 _ADVICE_FOR_SLOW_SOLVES = (
     'If progress is slow on a smooth objective, pass preconditioner="hessian". That cannot help at '

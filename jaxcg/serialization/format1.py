@@ -40,7 +40,7 @@ from jaxcg.preconditioners.quasi_newton import DiagonalState, QuasiNewtonState
 from jaxcg.solvers.base import AbstractSolver, SolverState
 from jaxcg.solvers.direction import Direction
 from jaxcg.solvers.levenberg_marquardt import LMState
-from jaxcg.solvers.nonlinear_cg import CGSolverState, NonlinearCG, SuspendedState
+from jaxcg.solvers.nonlinear_cg import RULE_NEVER_USABLE, CGSolverState, NonlinearCG, SuspendedState
 from jaxcg.vectors.layout import Layout
 from jaxcg.vectors.scalars import as_int32, where
 
@@ -173,6 +173,11 @@ def to_dict(
     precond_state = solver.preconditioner.to_saved(state.precond_state)
     for record in (state.direction, state.search, precond_state):
         entries |= write_record(record)
+
+    if state.rule_record is not None:
+        # A rule that never gave a usable β leaves a direction of age 1, which is saved as -1.
+        rule_failed = state.rule_record == RULE_NEVER_USABLE
+        entries["course-age"] = where(rule_failed, -1, state.direction.age)
     return entries
 
 
@@ -202,9 +207,10 @@ def from_dict(solver: AbstractSolver[Any], template: SolverState, entries: Entri
     assert isinstance(state, CGSolverState)
     padded_template = solver.preconditioner.to_saved(state.precond_state)
     padded_precond_state = read_record(entries, padded_template)
+    direction = read_record(entries, state.direction)
     return replace(
         state,
-        direction=read_record(entries, state.direction),
+        direction=direction._replace(age=jnp.abs(direction.age)),
         search=read_record(entries, state.search),
         precond_state=solver.preconditioner.from_saved(padded_precond_state),
     )
@@ -286,6 +292,11 @@ def saved_reason(entries: Entries) -> Reason:
     """Returns the `Reason` with which an unbatched solve ended, or `NONE` if none was saved."""
     code = int(entries.get(_STALL_KEY, Reason.NONE))
     return Reason(code) if code >= _MIN_REASON else Reason.NONE
+
+
+def count_failed_rules(entries: Entries) -> int:
+    """Returns in how many of the saved solves the user's rule never gave a usable β."""
+    return int(jnp.sum(jnp.asarray(entries.get("course-age", 0)) < 0))
 
 
 def saved_hessian_form(entries: Entries) -> Any:

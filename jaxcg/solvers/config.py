@@ -1,15 +1,11 @@
 """Builds a solver from a `Method`, and chooses the method when the user says `"auto"`."""
 
 from collections.abc import Callable
-from typing import Any
-
-import jax
-from jax.tree_util import Partial
 
 from jaxcg.convergence.monitor import ConvergenceMonitor, Limits
 from jaxcg.convergence.newton_solvers import ALWAYS_DENSE_SIZE, choose_newton_solver
 from jaxcg.geometry.base import AbstractGeometry
-from jaxcg.jax_compat.tracing import has_tracers, trace
+from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.linesearch.zoom import ZoomLineSearch
 from jaxcg.preconditioners.base import (
     MAX_PRECONDITIONER_BYTES,
@@ -21,7 +17,6 @@ from jaxcg.preconditioners.bfgs import BFGS, SelfScaledBroyden
 from jaxcg.preconditioners.hessian import HessianPlan, HessianPreconditioner
 from jaxcg.preconditioners.lbfgs import LBFGS, ScaledPreconditioner
 from jaxcg.preconditioners.quasi_newton import AbstractQuasiNewton, Diagonal
-from jaxcg.rules import RULES, Coefficients, Products, Rule
 from jaxcg.solvers.levenberg_marquardt import (
     MAX_QR_COLUMNS,
     DenseLevenbergMarquardt,
@@ -30,6 +25,7 @@ from jaxcg.solvers.levenberg_marquardt import (
 )
 from jaxcg.solvers.method import Method, wolfe_constants
 from jaxcg.solvers.nonlinear_cg import NonlinearCG
+from jaxcg.solvers.user_rules import trace_restart, trace_rule
 from jaxcg.vectors import Vector
 from jaxcg.vectors.layout import SMALL_PROBLEM_SIZE, Layout, Space
 
@@ -121,8 +117,9 @@ def make_nonlinear_cg(
         newton_solver=choose_newton_solver(space.layout.real_size, may_form_hessian),
         preconditioner=precond,
         line_search=line_search,
-        rule=_as_pytree(method.rule, space),
-        restart=method.restart,
+        rule=trace_rule(method.rule, space),
+        restart=None if callable(method.restart) else method.restart,
+        restart_test=trace_restart(method.restart, space),
         measures_steps=measures_steps,
         interpolates=may_interpolate and suits_interpolation,
     )
@@ -257,18 +254,3 @@ def _has_default_line_search(method: Method) -> bool:
     default = Method()
     settings = ("c1", "line_search", "first_step", "step_range")
     return all(getattr(method, name) == getattr(default, name) for name in settings)
-
-
-def _as_pytree(rule: str | Rule, space: Space) -> Rule:
-    """Returns a rule as a callable pytree, so that its solver can be passed to `jit`."""
-    if isinstance(rule, str):
-        return Partial(RULES[rule])
-
-    scalar: Any = jax.ShapeDtypeStruct((), space.dtype)
-    traced_rule, output_type = trace(rule, Products(*[scalar] * len(Products._fields)))
-    outputs = output_type if isinstance(output_type, Coefficients) else [output_type]
-    if any(getattr(output, "shape", None) != () for output in outputs):
-        raise ValueError(
-            f"A rule must return beta as one scalar, or Coefficients of scalars, not {output_type}."
-        )
-    return traced_rule
