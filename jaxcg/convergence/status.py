@@ -71,6 +71,7 @@ class Reason(enum.IntEnum):
         MANIFOLD_BOUNDARY: The iterate is within rounding error of the boundary of its manifold.
         TOL: The gradient norm met `tol`.
         VERIFIED: The optimality check passed.
+        MANIFOLD_MISSING: A traced result from a manifold was resumed without that manifold.
         UNVERIFIED: The value stopped decreasing, in a solve with `verify=False`.
         NONFINITE_GRADIENT: The value is finite, but the gradient is not.
     """
@@ -82,6 +83,7 @@ class Reason(enum.IntEnum):
     MANIFOLD_BOUNDARY = 103
     TOL = 104
     VERIFIED = 105
+    MANIFOLD_MISSING = 120
     UNVERIFIED = 106
     NONFINITE_GRADIENT = 107
 
@@ -128,6 +130,10 @@ _STATUS_MESSAGES = {
 }
 
 _REASON_MESSAGES = {
+    (Status.STOPPED, Reason.MANIFOLD_MISSING): (
+        "No step was taken, because resume is the result of a solve on a manifold. Pass the same "
+        "manifold= again. To leave the manifold, pass x as x0 instead."
+    ),
     (Status.CONVERGED, Reason.TOL): "Converged: the gradient norm is at most tol.",
     (Status.CONVERGED, Reason.FTOL): (
         "Converged: over the last iterations, the relative decrease of the value was below ftol."

@@ -34,7 +34,6 @@ from jax import Array
 
 from jaxcg.geometry.base import AbstractGeometry, Euclidean
 from jaxcg.geometry.box import Box
-from jaxcg.inputs.models import as_inexact
 from jaxcg.inputs.partition import ALL_FREE, NONE_FREE, Partition, broadcast_prefix
 from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.vectors.layout import Layout, Space
@@ -139,7 +138,8 @@ def read_curve_fit_bounds(bounds: Any, size: int) -> tuple[Any, Any]:
     if not hasattr(sides, "__len__") or len(sides) != 2:
         raise ValueError("bounds must be (lower, upper), or a scipy.optimize.Bounds.")
 
-    arrays = [as_inexact(side) for side in sides]
+    open_ends = -np.inf, np.inf
+    arrays = [_as_bound_array(side, end) for side, end in zip(sides, open_ends, strict=True)]
     if any(array.size not in (1, size) for array in arrays):
         raise ValueError(
             f"Each side of bounds must be one number, or one for each of the {size} parameters."
