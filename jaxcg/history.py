@@ -38,9 +38,9 @@ class History:
     drops those entries. A resumed solve extends the earlier history by its own `maxiter` entries.
     It starts a new one if there was none, or if that one lacks a field that it records.
 
-    A history does not change the solve. So where the solver interpolated an iterate and never
-    evaluated it, `fun` and `grad_norm` are its estimates. `aux` is always evaluated at the iterate,
-    which takes one more value there that `nfev` does not count.
+    A history does not change the solve. Plain CG in many variables may interpolate an iterate and
+    never evaluate it, and `fun` and `grad_norm` are then its estimates. But a history that holds
+    `x` or `aux` evaluates such an iterate for the record, which `nfev` does not count.
 
     Examples:
         >>> import jaxcg

@@ -182,3 +182,16 @@ def test_the_solver_feeds_each_rule_the_true_products(name):
         )
         assert record.beta[k + 1] == pytest.approx(beta, rel=1e-6)
         np.testing.assert_allclose(d[k], beta * d[k - 1] - g[k], rtol=1e-6, atol=1e-8)
+
+
+def test_the_module_exports_each_rule_under_its_name_and_it_works_entry_by_entry():
+    names = {name: name.replace("-", "_").replace("+", "_plus") for name in jaxcg.METHODS[1:]}
+    assert sorted(rules.__all__) == sorted(names.values())
+
+    table = np.random.default_rng(0).uniform(0.1, 1, (len(Products._fields), 2))
+    for name, attribute in names.items():
+        rule = getattr(rules, attribute)
+        assert rule is rules.RULES[name]
+        together = jax.tree.leaves(rule(Products(*table)))[0]
+        apart = [jax.tree.leaves(rule(Products(*column)))[0] for column in table.T]
+        np.testing.assert_allclose(together, apart, rtol=1e-14)

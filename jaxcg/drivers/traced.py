@@ -239,38 +239,40 @@ def evaluate_if_stopped(problem: Problem, run: Run) -> Run:
         return run
 
     is_needed = interpolated & state.iterate.is_stale & (state.status == Status.STOPPED.value)
-    geometry = problem.solver.geometry
-
-    def evaluate() -> Point:
-        point = problem.objective.evaluate(geometry.space, state.iterate.x)
-        point = geometry.with_norms(geometry.egrad_to_rgrad(point))
-        return tree_where(is_needed, point, state.iterate)
-
-    iterate = cond_if_any(is_needed, evaluate, state.iterate)
-    evaluated = replace(state.count_gradients(as_int32(is_needed)), iterate=iterate)
+    evaluated = _with_true_values(problem, state, is_needed).count_gradients(as_int32(is_needed))
     history = None if run.history is None else correct_last_entry(run.history, state, evaluated)
     return Run(state=evaluated, history=history)
 
 
 def evaluate_aux(problem: Problem, state: SolverState, is_wanted: Array) -> SolverState:
-    """Gives an interpolated iterate its own auxiliary output, in place of its trial point's.
+    """Gives an interpolated iterate its own auxiliary output, in place of its trial point's."""
+    if not jax.tree.leaves(state.iterate.aux):
+        return state
+    aux = _with_true_values(problem, state, is_wanted).iterate.aux
+    return replace(state, iterate=state.iterate._replace(aux=aux))
 
-    The evaluation is not counted, since the counts steer the solve, and watching must not.
+
+def _with_true_values(problem: Problem, state: SolverState, is_wanted: Array) -> SolverState:
+    """Returns the state with its iterate evaluated, if that was interpolated and `is_wanted`.
+
+    The evaluation is not counted, since the counts steer the solve, and watching must not. The
+    compiler drops any part of it that the caller does not use, such as the gradient.
     """
     interpolated = is_interpolated(state)
-    iterate = state.iterate
-    if interpolated is None or not jax.tree.leaves(iterate.aux):
+    if interpolated is None:
         return state
 
-    is_needed = is_wanted & interpolated
+    is_needed = is_wanted & interpolated & state.iterate.is_stale
+    geometry = problem.solver.geometry
 
-    def evaluate() -> Any:
-        # The compiler drops the gradient, which nothing uses.
-        aux = problem.objective.evaluate(problem.solver.space, iterate.x).aux
-        return tree_where(is_needed, aux, iterate.aux)
+    def evaluate() -> Point:
+        point = problem.objective.evaluate(geometry.space, state.iterate.x)
+        point = geometry.with_norms(geometry.egrad_to_rgrad(point))
+        return tree_where(is_needed, point, state.iterate)._replace(x=[])
 
-    aux = cond_if_any(is_needed, evaluate, iterate.aux)
-    return replace(state, iterate=iterate._replace(aux=aux))
+    # x stays out of the conditional, which would copy it.
+    point = cond_if_any(is_needed, evaluate, state.iterate._replace(x=[]))
+    return replace(state, iterate=point._replace(x=state.iterate.x))
 
 
 def _notify_observers(problem: Problem, run: Run, state: SolverState, step: StepSummary) -> Run:
@@ -278,18 +280,25 @@ def _notify_observers(problem: Problem, run: Run, state: SolverState, step: Step
     solver = problem.solver
     x_changed = state.nit > run.state.nit
 
-    shows_aux = problem.records_details or problem.stop is not None or problem.observer is not None
-    if shows_aux:
-        state = evaluate_aux(problem, state, x_changed & state.iterate.is_stale)
+    # The solver goes on from its own estimates at an interpolated iterate. `stop` is shown true
+    # values, and so is a history that records x or `aux`, against which an estimate would show.
+    records_aux = problem.records_details and bool(jax.tree.leaves(state.iterate.aux))
+    records_true_values = problem.records_iterates or records_aux
+    shown = state
+    if records_true_values or problem.stop is not None:
+        shown = _with_true_values(problem, state, x_changed)
+    recorded = shown if records_true_values else state
 
     if problem.stop is not None:
-        state = state.stop_if(x_changed & problem.stop(result_from_state(solver, state)))
+        state = state.stop_if(x_changed & problem.stop(result_from_state(solver, shown)))
     if problem.observer is not None:
-        state = state.stop_if(problem.observer(problem, state, x_changed))
+        observed = evaluate_aux(problem, state, x_changed)
+        state = state.stop_if(problem.observer(problem, observed, x_changed))
 
     if run.history is None:
         return Run(state=state, history=None)
-    return Run(state=state, history=record_step(solver.space, run.history, run.state, state, step))
+    history = record_step(solver.space, run.history, run.state, recorded, step)
+    return Run(state=state, history=history)
 
 
 def _resume_state(
