@@ -30,8 +30,9 @@ from jaxcg.inputs.build import ProblemSetup, build_problem, run_with_forward_fal
 from jaxcg.inputs.options import Call, Options
 from jaxcg.inputs.partition import ALL_FREE, NONE_FREE, Flags, read_entry_flags
 from jaxcg.jax_compat.cache import cached_jit
-from jaxcg.jax_compat.tracing import has_tracers
-from jaxcg.linalg.eigenbasis import InverseStatus, matrix_diagonal
+from jaxcg.jax_compat.tracing import has_tracers, under_jit
+from jaxcg.linalg.backend import backend_of
+from jaxcg.linalg.eigenbasis import InverseStatus
 from jaxcg.linalg.solve import MAX_DENSE_SOLVE_SIZE
 from jaxcg.objectives.least_squares import LeastSquares, ResidualObjective
 from jaxcg.result import Result
@@ -45,7 +46,6 @@ from jaxcg.sensitivity.inverse_hessian import (
 )
 from jaxcg.solvers.levenberg_marquardt import MAX_QR_COLUMNS
 from jaxcg.vectors import stacks
-from jaxcg.vectors.scalars import where
 
 # Each entry of x is read from the inverse by its row number, which counts from 1. These two numbers
 # mark the entries that have no row. They are valid indices too: the standard errors are padded to
@@ -192,20 +192,24 @@ class Uncertainty(NamedTuple):
 
     def scale_errors(self, factor: ArrayLike) -> "Uncertainty":
         """Multiplies every standard error by `factor`, whose square need not be in range."""
-        return self._replace(inverse=self.inverse._replace(scales=self.inverse.scales * factor))
+        with np.errstate(all="ignore"):
+            scales = self.inverse.scales * (
+                factor if has_tracers(factor) else jax.device_get(factor)
+            )
+        return self._replace(inverse=self.inverse._replace(scales=scales))
 
     def covariance(self) -> Array:
         """Returns the covariance matrix of the selected entries, in the order of x."""
         order = np.concatenate([rows.ravel() for rows in self.rows if rows is not None])
         selected = order[order != _NOT_SELECTED]
-        return cached_jit(_gather_covariance, structure=())(self.inverse, selected)
+        return jax.device_put(self._gather(_gather_covariance, selected))
 
     def standard_errors(self) -> Any:
         """Returns the standard errors as a pytree like x."""
         partition = self.setup.partition
-        errors = cached_jit(_gather_errors, structure=self.rows)(self.inverse, self.rows)
+        errors = self._gather(_gather_errors, self.rows)
         leaves = [
-            None if error is None else error.astype(_float_dtype(leaf))
+            None if error is None else jax.device_put(error.astype(_float_dtype(leaf)))
             for error, leaf in zip(errors, partition.leaves, strict=True)
         ]
         return partition.unflatten(leaves)
@@ -255,10 +259,18 @@ class Uncertainty(NamedTuple):
         or_use_float64 = "" if limits.dtype == np.float64 else ", or use float64"
         warnings.warn(
             f"The variance of {names} is beyond the range of {limits.dtype}, so the covariance "
-            f"holds zero or infinity there. Choose units that bring it nearer to 1{or_use_float64}.",
+            f"holds zero or infinity there. Choose units that bring it near 1{or_use_float64}.",
             get_category(),
             stacklevel=3,
         )
+
+    def _gather(self, gather: Callable[[Inverse, Any], Any], rows: Any) -> Any:
+        """Returns `gather(inverse, rows)`, which needs no compiling unless it is traced."""
+        if has_tracers(self.inverse):
+            inverse = jax.tree.map(jnp.asarray, self.inverse)
+            return cached_jit(gather, structure=rows)(inverse, rows)
+        with np.errstate(all="ignore"):
+            return gather(jax.device_get(self.inverse), rows)
 
     def _name_entries(self, row_mask: Array, name_entry: Callable[[Any, Any], str]) -> str:
         """Lists the selected entries of x whose rows of the inverse are marked. It may be empty."""
@@ -297,31 +309,29 @@ def invert_curvature(setup: ProblemSetup, only: Flags = None) -> Uncertainty:
     wants_few_of_many = only is not None and size > MAX_DENSE_SOLVE_SIZE
 
     if uses_qr:
-        inverse = _invert_whole(invert_gauss_newton, fit, setup)
+        inverse = _compile_and_invert(invert_gauss_newton, fit, operations=setup.problem.operations)
     elif wants_few_of_many:
         # If every selected entry is frozen, one row that nothing reads keeps the inverse a matrix.
-        inverse = _invert_part(fit, wanted_rows if len(wanted_rows) else np.array([1]))
+        indices = wanted_rows - 1 if len(wanted_rows) else [0]
+        inverse = _compile_and_invert(invert_selected_columns, fit, np.asarray(indices, np.int32))
         rows = _renumber_rows(rows, wanted_rows)
     else:
-        inverse = _invert_whole(invert_hessian, fit, setup)
+        inverse = invert_hessian(fit, setup.problem.operations)
     return Uncertainty(inverse=inverse, rows=rows, setup=setup)
 
 
-def _invert_whole(invert: Callable[[Fit], Inverse], fit: Fit, setup: ProblemSetup) -> Inverse:
-    """Compiles and runs `invert`, which finds the whole inverse."""
-    # `operations` is the cost of one evaluation. If it is small, XLA favours a short compilation.
-    jitted_invert = jit_for_second_derivatives(
-        invert, fit.objective, arguments=fit, operations=setup.problem.operations
-    )
-    return jitted_invert(fit)
+def _compile_and_invert(
+    invert: Callable[..., Inverse], fit: Fit, *indices: np.ndarray, operations: float = math.inf
+) -> Inverse:
+    """Returns `invert(fit, *indices)`, as NumPy arrays if nothing is traced.
 
+    `operations` is the cost of one evaluation. If it is small, XLA favours a short compilation.
+    """
+    if has_tracers(fit) or under_jit():
+        return jit_for_second_derivatives(invert, fit.objective, fit, operations)(fit, *indices)
 
-def _invert_part(fit: Fit, wanted_rows: np.ndarray) -> Inverse:
-    """Finds only these rows and columns of the inverse, by one linear solve for each."""
-    jitted_invert = jit_for_second_derivatives(
-        invert_selected_columns, fit.objective, arguments=fit
-    )
-    return jitted_invert(fit, np.int32(wanted_rows - 1))
+    # Only derivatives in x are taken, and the objective's key covers the custom rules for those.
+    return jax.device_get(cached_jit(invert, structure=fit, operations=operations)(fit, *indices))
 
 
 def _renumber_rows(rows: _Rows, wanted_rows: np.ndarray) -> _Rows:
@@ -445,32 +455,36 @@ def _select_rows(rows: _Rows, only: Flags, setup: ProblemSetup) -> _Rows:
 
 def _gather_covariance(inverse: Inverse, rows: Array) -> Array:
     """Returns the covariance of the entries with these rows, with NaN for undetermined ones."""
+    backend = backend_of(inverse.matrix)
+    xp = backend.xp
     undetermined = inverse.undetermined
     matrix = inverse.scales[:, None] * inverse.matrix * inverse.scales[None]
 
     # The inverse has a row and a column of zeros for a variable at a bound. That variable is a
     # constant, so its zeros are kept even where they cross the NaN of an undetermined one.
-    at_bound = (matrix_diagonal(inverse.matrix) == 0) & ~undetermined
+    at_bound = (backend.diagonal(inverse.matrix) == 0) & ~undetermined
     either_undetermined = undetermined[:, None] | undetermined[None]
     either_at_bound = at_bound[:, None] | at_bound[None]
-    matrix = where(either_undetermined & ~either_at_bound, jnp.nan, matrix)
+    matrix = backend.where(either_undetermined & ~either_at_bound, np.nan, matrix)
 
     # The padding is a first row and column of zeros, which `_FROZEN` indexes.
-    return jnp.pad(matrix, (1, 0))[rows[:, None], rows[None]]
+    return xp.pad(matrix, (1, 0))[rows[:, None], rows[None]]
 
 
 def _gather_errors(inverse: Inverse, rows: list[Array | None]) -> list[Array | None]:
     """Returns the standard errors of each leaf, given `Uncertainty.rows`."""
-    variances = matrix_diagonal(inverse.matrix)
+    backend = backend_of(inverse.matrix)
+    xp = backend.xp
+    variances = backend.diagonal(inverse.matrix)
     # The square root has no derivative at zero, so the inner `where` keeps zeros away from it.
-    roots = where(variances == 0, 0, jnp.sqrt(where(variances == 0, 1, variances)))
+    roots = backend.where(variances == 0, 0, xp.sqrt(backend.where(variances == 0, 1, variances)))
     errors = inverse.scales * roots
     # An undetermined variable gets NaN. An error that is NaN already comes from a failed inverse.
     # To overwrite it with a constant would give it a derivative of 0, and hide that from `grad`.
-    errors = where(inverse.undetermined & ~jnp.isnan(errors), jnp.nan, errors)
+    errors = backend.where(inverse.undetermined & ~xp.isnan(errors), np.nan, errors)
 
     # `_FROZEN` indexes the zero in front, and `_NOT_SELECTED` the NaN at the end.
-    errors = jnp.pad(errors, 1, constant_values=np.array([0, np.nan], errors.dtype))
+    errors = xp.pad(errors, 1, constant_values=np.array([0, np.nan], errors.dtype))
     return jax.tree.map(lambda leaf_rows: errors[leaf_rows], rows)
 
 

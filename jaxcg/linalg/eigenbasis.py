@@ -16,6 +16,8 @@ is d·Hd. Its *scaled length* is √(Σ |Hᵢᵢ| dᵢ²), which does not depend
 direction to unit curvature, which gives a matrix W with W H Wᵀ ≈ I, and so H⁻¹ ≈ WᵀW. Once W has
 converged, what still separates a newly measured W H Wᵀ from I is rounding error. That shows
 whether the inverse can be trusted, as a covariance matrix or to differentiate a solution.
+
+A function that calls `backend_of` takes NumPy's arrays as well as JAX's, and returns the same kind.
 """
 
 import enum
@@ -23,14 +25,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg.jax_compat.control_flow import vary_like
-from jaxcg.jax_compat.jaxprs import eigh
-from jaxcg.vectors.scalars import as_int32, select, where
-from jaxcg.vectors.stacks import matmul
+from jaxcg.linalg.backend import backend_of
+from jaxcg.linalg.backend import matrix_diagonal as matrix_diagonal
 
 # Before an eigendecomposition, each direction is multiplied by this empirical power of its
 # curvature c, which turns c into c^0.2. With a power of 0, the rounding errors of the large
@@ -131,13 +131,14 @@ def init_basis(sizes: Array) -> EigenBasis:
 
     Any positive lengths will do for which the first products neither overflow nor underflow.
     """
-    zeros = jnp.zeros_like(sizes)
+    xp = backend_of(sizes).xp
+    zeros = xp.zeros_like(sizes)
     return EigenBasis(
-        rows=jnp.eye(len(sizes), dtype=sizes.dtype) * sizes[None],
+        rows=xp.eye(len(sizes), dtype=sizes.dtype) * sizes[None],
         curvatures=zeros,
         uncancelled_curvatures=zeros,
         scales=sizes,
-        num_passes=as_int32(0),
+        num_passes=xp.asarray(0, np.int32),
     )
 
 
@@ -149,9 +150,10 @@ def project_onto_basis(products: Array, rows: Array) -> Array:
     then the larger vector, and nearly all of it would have to cancel in (H rⱼ)·rᵢ. That would
     magnify the rounding error of H rⱼ, which is considerable if H is a sum over many data.
     """
-    projection = matmul(products, rows.T)
-    in_lower_triangle = jnp.tri(len(rows), dtype=bool)
-    return jnp.where(in_lower_triangle, projection.T, projection)
+    backend = backend_of(products)
+    projection = backend.matmul(products, rows.T)
+    in_lower_triangle = backend.xp.tri(len(rows), dtype=bool)
+    return backend.where(in_lower_triangle, projection.T, projection)
 
 
 def refine_basis(
@@ -170,13 +172,15 @@ def refine_basis(
             gives a scale to a variable with little or no curvature. For an objective scaled to
             about 1, the slope Rᵢᵢ |gᵢ| along the direction is a suitable floor. Zero is no floor.
     """
-    measured_curvatures = jnp.abs(matrix_diagonal(matrix))
+    backend = backend_of(matrix)
+    xp = backend.xp
+    measured_curvatures = xp.abs(backend.diagonal(matrix))
 
     # In the first pass R is diagonal, so the measured curvatures are Rᵢᵢ² |Hᵢᵢ|.
     initial_lengths = basis.scales
-    roots = jnp.maximum(jnp.sqrt(measured_curvatures), min_root)
-    first_scales = where(roots > 0, roots, 1) / initial_lengths
-    scales = where(basis.num_passes == 0, first_scales, basis.scales)
+    roots = xp.maximum(xp.sqrt(measured_curvatures), min_root)
+    first_scales = backend.where(roots > 0, roots, 1) / initial_lengths
+    scales = backend.where(basis.num_passes == 0, first_scales, basis.scales)
 
     # G normalises each direction, and then multiplies it by a power of its curvature. The threshold
     # keeps the weight of a null direction finite.
@@ -184,14 +188,16 @@ def refine_basis(
     normalised_curvatures = measured_curvatures / lengths / lengths + null_curvature_threshold(eps)
     weights = normalised_curvatures**_WEIGHT_EXPONENT / lengths
     weighted_matrix = weights[:, None] * matrix * weights[None]
-    eigenvalues, eigenvectors = eigh(weighted_matrix, symmetrize_input=False)
+    eigenvalues, eigenvectors = backend.eigh(weighted_matrix, symmetrize_input=False)
 
-    rows = matmul(eigenvectors.T, weights[:, None] * basis.rows)
+    rows = backend.matmul(eigenvectors.T, weights[:, None] * basis.rows)
     new_lengths = _scaled_lengths(rows, scales)
 
     # An eigenvalue of the weighted matrix A is Σ vᵢ Aᵢⱼ vⱼ. The diagonal terms alone, Σ vᵢ² |Aᵢᵢ|,
     # show its size before the other terms cancel them.
-    uncancelled = matmul(weights * measured_curvatures * weights, eigenvectors * eigenvectors)
+    uncancelled = backend.matmul(
+        weights * measured_curvatures * weights, eigenvectors * eigenvectors
+    )
     return EigenBasis(
         rows=rows / new_lengths[:, None],
         curvatures=eigenvalues / new_lengths / new_lengths,
@@ -218,20 +224,22 @@ def refine_inverse_factor(
     Returns:
         The state after the last pass, whose status is not `UNDECIDED`.
     """
+    backend = backend_of(sizes)
+    xp = backend.xp
     init_state = RefinementState(
-        basis=init_basis(where(free, sizes, 1)),
+        basis=init_basis(backend.where(free, sizes, 1)),
         has_zero_diagonal=~free,  # Only the shape matters: the first pass overwrites it.
-        num_agreeing=as_int32(0),
-        status=as_int32(InverseStatus.UNDECIDED),
+        num_agreeing=xp.asarray(0, np.int32),
+        status=xp.asarray(InverseStatus.UNDECIDED, np.int32),
     )
 
     def is_undecided(state: RefinementState) -> Array:
         return state.status == InverseStatus.UNDECIDED
 
-    identity = jnp.eye(len(free), dtype=sizes.dtype)
+    identity = xp.eye(len(free), dtype=sizes.dtype)
     run_pass = functools.partial(_run_pass, project, free, identity, eps, tolerance)
     # Inside `shard_map`, the initial state must already be typed as varying across devices.
-    return lax.while_loop(is_undecided, run_pass, vary_like(init_state, free))
+    return backend.while_loop(is_undecided, run_pass, init_state, like=free)
 
 
 def null_curvature_threshold(eps: float) -> float:
@@ -240,7 +248,7 @@ def null_curvature_threshold(eps: float) -> float:
     It applies to a direction of unit scaled length. An `eps` above float32's is lowered to that.
     For bfloat16 the threshold would otherwise be 1/64, and ordinary curvatures would count as zero.
     """
-    return (_NULL_CURVATURE_ULPS * min(eps, float(jnp.finfo(jnp.float32).eps))) ** 2
+    return (_NULL_CURVATURE_ULPS * min(eps, float(np.finfo(np.float32).eps))) ** 2
 
 
 def fixed_variable_term(directions: Array, free: Array) -> Array:
@@ -248,19 +256,17 @@ def fixed_variable_term(directions: Array, free: Array) -> Array:
 
     H is zero for those variables. With this term it is invertible, so W can stay square.
     """
-    fixed_columns = where(free[None], 0, directions)
-    return matmul(fixed_columns, fixed_columns.T)
+    backend = backend_of(directions)
+    fixed_columns = backend.where(free[None], 0, directions)
+    return backend.matmul(fixed_columns, fixed_columns.T)
 
 
 def distance_from_identity(matrix: Array) -> Array:
     """Returns the spectral norm of A - I for a symmetric A: the largest |v·Av / v·v - 1|."""
-    eigenvalues, _ = eigh(matrix)
-    return jnp.max(jnp.abs(eigenvalues - 1))
-
-
-def matrix_diagonal(matrix: Array) -> Array:
-    """Returns the diagonal of a square matrix, by a far smaller jaxpr than `jnp.diag`."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), strides=(len(matrix) + 1,))
+    backend = backend_of(matrix)
+    xp = backend.xp
+    eigenvalues, _ = backend.eigh(matrix)
+    return xp.max(xp.abs(eigenvalues - 1))
 
 
 def _run_pass(
@@ -272,29 +278,33 @@ def _run_pass(
     state: RefinementState,
 ) -> RefinementState:
     """Measures W H Wᵀ, refines W and updates the status, for `refine_inverse_factor`."""
+    backend = backend_of(identity)
+    xp = backend.xp
     dtype = identity.dtype
-    dtype_eps = float(jnp.finfo(dtype).eps)  # This is below `eps` if the products are coarser.
+    dtype_eps = float(np.finfo(dtype).eps)  # This is below `eps` if the products are coarser.
     is_first_pass = state.basis.num_passes == 0
 
     matrix = project(state.directions) + fixed_variable_term(state.directions, free)
-    is_finite = jnp.all(jnp.isfinite(matrix))
-    matrix = where(is_finite, matrix, identity)
-    has_no_curvature = matrix_diagonal(matrix) == 0
+    is_finite = xp.all(xp.isfinite(matrix))
+    matrix = backend.where(is_finite, matrix, identity)
+    has_no_curvature = backend.diagonal(matrix) == 0
 
     # A pass *agrees* if its matrix is within the tolerance of I. Consecutive such passes are
     # averaged, which shrinks their rounding error. The last pass chose W to turn the mean so far
     # into I, so the running mean of k passes is I + (matrix - I) / k. For k = 1 the
     # matrix itself is used, as subtracting I would round away its tiny curvatures.
     error = distance_from_identity(matrix)
-    num_agreeing = where(error <= tolerance, state.num_agreeing + 1, 0)
-    mean = identity + (matrix - identity) / jnp.maximum(num_agreeing, 1).astype(dtype)
-    basis = refine_basis(state.basis, where(num_agreeing > 1, mean, matrix), eps)
+    num_agreeing = backend.where(error <= tolerance, state.num_agreeing + 1, 0)
+    mean = identity + (matrix - identity) / xp.maximum(num_agreeing, 1).astype(dtype)
+    basis = refine_basis(state.basis, backend.where(num_agreeing > 1, mean, matrix), eps)
     directions = _scale_to_unit_curvature(basis, dtype_eps)
 
     # Accept at once if the measured W matches I to half of the dtype's digits, and no rounding
     # could matter. At worst each entry of H is off by eps √(Hᵢᵢ Hⱼⱼ), which changes w·Hw by about
     # eps times the square of w's scaled length. Nothing cancels along the first pass's coordinates.
-    cancellation = where(is_first_pass, 1, _cancellation_factor(state.directions, basis.scales))
+    cancellation = backend.where(
+        is_first_pass, 1, _cancellation_factor(state.directions, basis.scales)
+    )
     is_clearly_accurate = (eps * cancellation**2 <= tolerance) & (error <= dtype_eps**0.5)
     has_converged = is_clearly_accurate | (num_agreeing >= _REQUIRED_AGREEING_PASSES)
 
@@ -302,13 +312,13 @@ def _run_pass(
     # relative eps / 2, which changes |X w| = 1 by eps / 2 times the scaled length of the new w.
     # That error is the same in every pass, so passes that agree do not rule it out.
     data_rounding_error = eps / 2 * _cancellation_factor(directions, basis.scales)
-    is_singular = (data_rounding_error > tolerance) | jnp.any(has_no_curvature)
+    is_singular = (data_rounding_error > tolerance) | xp.any(has_no_curvature)
 
-    max_curvature = jnp.max(jnp.abs(basis.curvatures))
-    is_indefinite = jnp.min(basis.curvatures) < -_NEGATIVE_CURVATURE_ULPS * eps * max_curvature
+    max_curvature = xp.max(xp.abs(basis.curvatures))
+    is_indefinite = xp.min(basis.curvatures) < -_NEGATIVE_CURVATURE_ULPS * eps * max_curvature
 
     # The first condition that holds gives the status.
-    status = select(
+    status = backend.select(
         (~is_finite, InverseStatus.NON_FINITE),
         (is_indefinite, InverseStatus.INDEFINITE),
         (is_singular, InverseStatus.SINGULAR),
@@ -320,7 +330,7 @@ def _run_pass(
         basis=basis._replace(rows=directions),
         has_zero_diagonal=has_no_curvature & is_first_pass,
         num_agreeing=num_agreeing,
-        status=as_int32(status),
+        status=xp.asarray(status, np.int32),
     )
 
 
@@ -330,15 +340,18 @@ def _scale_to_unit_curvature(basis: EigenBasis, dtype_eps: float) -> Array:
     A curvature below its own rounding error is raised to that error, until the next pass. If
     all of its terms were zero, their size is taken as 1, so that W stays finite.
     """
-    uncancelled = where(basis.uncancelled_curvatures > 0, basis.uncancelled_curvatures, 1)
+    backend = backend_of(basis.rows)
+    xp = backend.xp
+    uncancelled = backend.where(basis.uncancelled_curvatures > 0, basis.uncancelled_curvatures, 1)
     rounding_error = _EIGENVALUE_ERROR_ULPS * dtype_eps * uncancelled
-    curvatures = jnp.maximum(jnp.abs(basis.curvatures), rounding_error)
-    return basis.rows * lax.rsqrt(curvatures)[:, None]
+    curvatures = xp.maximum(xp.abs(basis.curvatures), rounding_error)
+    return basis.rows * backend.rsqrt(curvatures)[:, None]
 
 
 def _scaled_lengths(rows: Array, scales: Array) -> Array:
     """Returns the scaled length of each row."""
-    return jnp.sqrt(jnp.sum(jnp.square(rows * scales[None]), axis=1))
+    xp = backend_of(rows).xp
+    return xp.sqrt(xp.sum(xp.square(rows * scales[None]), axis=1))
 
 
 def _cancellation_factor(directions: Array, scales: Array) -> Array:
@@ -347,4 +360,5 @@ def _cancellation_factor(directions: Array, scales: Array) -> Array:
     It is 1 for coordinate directions, and larger the more the terms of a curvature d·Hd cancel. It
     is roughly the square root of the condition number of H, once H is scaled to a unit diagonal.
     """
-    return jnp.max(jnp.linalg.norm(scales[None] * directions, axis=1))
+    xp = backend_of(directions).xp
+    return xp.max(xp.linalg.norm(scales[None] * directions, axis=1))

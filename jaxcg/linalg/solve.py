@@ -25,10 +25,10 @@ from jaxcg import vectors
 from jaxcg.jax_compat.control_flow import vary_like, while_loop
 from jaxcg.jax_compat.hashing import mix
 from jaxcg.jax_compat.jaxprs import max_batch_size
+from jaxcg.linalg.backend import backend_of
 from jaxcg.linalg.cg import LinearCGState, linear_cg
 from jaxcg.linalg.eigenbasis import (
     InverseStatus,
-    RefinementState,
     project_onto_basis,
     refine_inverse_factor,
 )
@@ -88,18 +88,18 @@ class SymmetricSystem(NamedTuple):
         products = stacks.matvec_rows(self.matvec, self.like, rows, batch_size)
         return project_onto_basis(products, rows)
 
-    def factor_inverse(self, tolerance: float) -> RefinementState:
-        """Finds W with H⁻¹ ≈ WᵀW, and says whether its relative error is within `tolerance`."""
-        # An entry that is zero or close to underflow shows no size. The exponent is empirical.
-        magnitudes = jnp.abs(stacks.ravel(self.like)).astype(self.dtype)
-        shows_size = magnitudes > jnp.finfo(self.dtype).tiny ** 0.75
 
-        # A variable's natural scale may be its magnitude, or may be 1. W starts as a diagonal
-        # matrix of the geometric means of the two, so the products stay in range either way.
-        lengths = power_of_two(jnp.sqrt(where(shows_size, magnitudes, 1)))
-        return refine_inverse_factor(
-            self.project_onto, self.flat_free, lengths, self.eps, tolerance
-        )
+def choose_initial_lengths(x: Array) -> Array:
+    """Returns the diagonal of the first W in `refine_inverse_factor`, for a Hessian at a flat x."""
+    backend = backend_of(x)
+
+    # An entry that is zero or close to underflow shows no size. The exponent is empirical.
+    magnitudes = abs(x)
+    shows_size = magnitudes > jnp.finfo(x.dtype).tiny ** 0.75
+
+    # A variable's natural scale may be its magnitude, or may be 1. W starts as a diagonal matrix
+    # of the geometric means of the two, so the products stay in range either way.
+    return backend.power_of_two(backend.xp.sqrt(backend.where(shows_size, magnitudes, 1)))
 
 
 def solve_symmetric(
@@ -119,7 +119,10 @@ def solve_symmetric(
     if sum(block.size for block in b) > MAX_DENSE_SOLVE_SIZE:
         return _solve_large_system(system, b, preconditioner)
 
-    inverse = system.factor_inverse(_TOLERANCE)
+    lengths = choose_initial_lengths(stacks.ravel(system.like).astype(system.dtype))
+    inverse = refine_inverse_factor(
+        system.project_onto, system.flat_free, lengths, system.eps, _TOLERANCE
+    )
     w = inverse.directions
     flat_solution = matmul(matmul(w, stacks.ravel(b).astype(system.dtype)), w)
     solution = vectors.mask(system.free, stacks.unravel_like(b, flat_solution))

@@ -118,6 +118,15 @@ def jit_for_second_derivatives(
     return cached_jit(function, arguments, operations=operations, key=rules_key)
 
 
+def jit_for_higher_derivatives(
+    function: Callable[..., T], objective: ScalarObjective, arguments: Any
+) -> Callable[..., T]:
+    """Jits a function that differentiates the gradient twice, which no key of a rule covers."""
+    if find_rule_equations(objective):
+        return uncached_jit(function)
+    return cached_jit(function, arguments)
+
+
 def nonzero_tangents(tangents: Any) -> LeavesByIndex:
     """Returns the leaves of a pytree of tangents that JAX does not know to be zero."""
     return {

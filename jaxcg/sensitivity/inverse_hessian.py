@@ -19,38 +19,58 @@ A `Vector` is a list of real arrays called blocks. Matrices and masks index the 
 blocks laid end to end, as `stacks.ravel` does. A geometry is the feasible set, and its `space`
 holds the dtype and its machine epsilon, eps. `select` returns the value of the first case that
 holds. `safe_divide` returns `otherwise`, by default 0, if the divisor is zero or not finite.
+A function that calls `backend_of` takes NumPy's arrays as well as JAX's, and returns the same kind.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcg import vectors
 from jaxcg.geometry.base import AbstractGeometry
 from jaxcg.jax_compat import pytree
-from jaxcg.jax_compat.control_flow import vary_like, while_loop
-from jaxcg.jax_compat.jaxprs import eigh, with_highest_precision
+from jaxcg.jax_compat.cache import cached_jit
+from jaxcg.jax_compat.control_flow import vary_like
+from jaxcg.jax_compat.jaxprs import as_function, trace_derivative, with_highest_precision
+from jaxcg.jax_compat.sharding import is_sharded
+from jaxcg.jax_compat.tracing import has_tracers, under_jit
+from jaxcg.linalg.backend import backend_of, matrix_diagonal
 from jaxcg.linalg.eigenbasis import (
     InverseStatus,
     RefinementState,
     fixed_variable_term,
-    matrix_diagonal,
+    project_onto_basis,
+    refine_inverse_factor,
 )
 from jaxcg.linalg.qr import solve_damped_lstsq
-from jaxcg.linalg.solve import SymmetricSystem, solve_symmetric
+from jaxcg.linalg.solve import SymmetricSystem, choose_initial_lengths, solve_symmetric
 from jaxcg.objectives.hvp import differentiable_hvp, gauss_newton_matvec, make_gradient_fun
 from jaxcg.objectives.least_squares import ResidualObjective
 from jaxcg.objectives.scalar import ScalarObjective
-from jaxcg.sensitivity.implicit import LeavesByIndex, nonzero_tangents, split_perturbed_leaves
+from jaxcg.sensitivity.implicit import (
+    LeavesByIndex,
+    jit_for_higher_derivatives,
+    nonzero_tangents,
+    split_perturbed_leaves,
+)
 from jaxcg.vectors import Vector, stacks
 from jaxcg.vectors.scalars import as_int32, power_of_two, safe_divide, select, where
 from jaxcg.vectors.stacks import Matvec, matmul
 
 # An error of 2% in a variance is an error of 1% in a standard error.
 VARIANCE_RTOL = 0.02
+
+# An eager inversion runs in NumPy, with one call for each Hessian-vector product, if the fit has at
+# most this many variables and one evaluation takes at most this many operations. Its few hundred
+# calls then take far less time than it takes to compile the whole inversion.
+_MAX_NUMPY_SIZE = 32
+_MAX_NUMPY_OPERATIONS = 1e6
 
 # Rounding gives a null direction components of up to this many eps where it should have zeros. This
 # was tuned on regressions with one-hot covariates.
@@ -147,32 +167,41 @@ class Inverse(NamedTuple):
     status: Array
 
 
-@jax.custom_jvp
-def invert_hessian(fit: Fit) -> Inverse:
-    """Returns the whole inverse. A singular H still gives the variances that it determines."""
-    return with_highest_precision(_compute_inverse)(fit)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def invert_hessian(fit: Fit, operations: float) -> Inverse:
+    """Returns the whole inverse. A singular H still gives the variances that it determines.
+
+    An eager call compiles what it needs, and for a small fit it returns NumPy arrays.
+
+    Args:
+        fit: The objective and the estimate.
+        operations: The cost of one evaluation. If it is small, XLA favours a short compilation.
+    """
+    size = fit.geometry.space.layout.real_size
+    is_small = size <= _MAX_NUMPY_SIZE and operations <= _MAX_NUMPY_OPERATIONS
+    is_concrete = not (has_tracers(fit) or under_jit())
+    if is_small and is_concrete and not is_sharded(fit.x):
+        return _invert_in_numpy(fit, operations)
+
+    # The objective's key in the cache covers its custom rules as far as the Hessian in x. That is
+    # enough here, since the rule below keeps JAX from differentiating this function.
+    return cached_jit(_invert_in_jax, structure=fit, operations=operations)(fit)
 
 
-def _invert_hessian_jvp(primals: tuple[Fit], tangents: tuple[Fit]) -> tuple[Inverse, Inverse]:
+def _invert_hessian_jvp(
+    operations: float, primals: tuple[Fit], tangents: tuple[Fit]
+) -> tuple[Inverse, Inverse]:
     """Differentiates the inverse C by dC = -C dH C, and not through the loops that found it.
 
     With C = S M S and S held constant, that is dM = -(M S) dH (M S)ᵀ.
     """
     (fit,) = primals
-    leaf_tangents = nonzero_tangents(tangents[0])
-    inverse = invert_hessian(fit)
-    leaves, rebuild_fit = split_perturbed_leaves(fit, leaf_tangents)
+    inverse = jax.tree.map(jnp.asarray, invert_hessian(fit, operations))
 
-    @with_highest_precision
-    def matrix_tangent(leaves: LeavesByIndex, leaf_tangents: LeavesByIndex, rows: Array) -> Array:
-        def negative_projection(leaves: LeavesByIndex) -> Array:
-            # `project_onto(R)` is R H Rᵀ.
-            return -rebuild_fit(leaves).hessian().project_onto(rows)
-
-        return jax.jvp(negative_projection, (leaves,), (leaf_tangents,))[1]
-
+    differentiate = jit_for_higher_derivatives(_differentiate_projection, fit.objective, fit)
+    rows = inverse.matrix * inverse.scales[None]
     return inverse, Inverse(
-        matrix=matrix_tangent(leaves, leaf_tangents, inverse.matrix * inverse.scales[None]),
+        matrix=-differentiate(fit, nonzero_tangents(tangents[0]), rows),
         scales=zero_from_primal(inverse.scales),
         undetermined=zero_from_primal(inverse.undetermined),
         status=zero_from_primal(inverse.status),
@@ -180,6 +209,18 @@ def _invert_hessian_jvp(primals: tuple[Fit], tangents: tuple[Fit]) -> tuple[Inve
 
 
 invert_hessian.defjvp(_invert_hessian_jvp, symbolic_zeros=True)
+
+
+@with_highest_precision
+def _differentiate_projection(fit: Fit, leaf_tangents: LeavesByIndex, rows: Array) -> Array:
+    """Returns R dH Rᵀ for R = `rows`, where dH follows from these tangents of the fit's leaves."""
+    leaves, rebuild_fit = split_perturbed_leaves(fit, leaf_tangents)
+
+    def project(leaves: LeavesByIndex) -> Array:
+        return rebuild_fit(leaves).hessian().project_onto(rows)
+
+    _, tangent = jax.jvp(project, (leaves,), (leaf_tangents,))
+    return tangent
 
 
 def invert_gauss_newton(fit: Fit) -> Inverse:
@@ -222,10 +263,11 @@ def invert_gauss_newton(fit: Fit) -> Inverse:
     factor = inv_sqrt[:, None] * basis.directions
     matrix = matmul(factor.T, factor)
 
-    lengths = jnp.sqrt(jnp.sum(basis.directions**2, axis=1))
+    directions = lax.stop_gradient(basis.directions)
+    lengths = jnp.sqrt(jnp.sum(directions**2, axis=1))
     root_curvatures = jnp.sqrt(lax.stop_gradient(basis.curvatures)) / lengths
     min_stderrs = _min_trusted_stderrs(
-        basis.directions / lengths[:, None], root_curvatures, basis.is_null, space.eps
+        directions / lengths[:, None], root_curvatures, basis.is_null, space.eps
     )
     undetermined = free & (basis.is_null | (min_stderrs**2 > matrix_diagonal(matrix)))
     undetermined |= ~fit.is_feasible
@@ -273,40 +315,186 @@ def invert_selected_columns(fit: Fit, indices: Array) -> Inverse:
     )
 
 
-def _compute_inverse(fit: Fit) -> Inverse:
-    """Returns H⁻¹ = WᵀW, after testing each variance against null directions and nearby points."""
-    layout = fit.geometry.space.layout
-    off_bounds = fit.free_mask
+class _Estimate(NamedTuple):
+    """What `_compute_inverse` needs to know of a fit besides its Hessian, as flat arrays.
 
-    reduced = _factor_nonsingular_part(fit, off_bounds)
+    Attributes:
+        free: The mask of the variables that are strictly inside their bounds.
+        gradient: The gradient at x.
+        rounding_step: A step that moves each nonzero entry of x to the next float away from zero.
+        initial_lengths: The diagonal of the first W.
+        is_finite: Whether the value is finite at x, or for least squares the residuals.
+        is_feasible: Whether x is within its bounds.
+    """
+
+    free: Array
+    gradient: Array
+    rounding_step: Array
+    initial_lengths: Array
+    is_finite: Array
+    is_feasible: Array
+
+
+_Projection = Callable[[Array | None, Array, Array], Array]
+"""Maps `(step, free, R)` to R H Rᵀ, where H is taken at x + step and is zero outside `free`.
+
+The step is `None` for x itself.
+"""
+
+
+@with_highest_precision
+def _invert_in_jax(fit: Fit) -> Inverse:
+    """Runs `_compute_inverse` as one JAX program."""
+    space = fit.geometry.space
+    x = vectors.upcast(fit.x)
+    flat_x = stacks.ravel(x).astype(space.dtype)
+
+    if isinstance(fit.objective, ResidualObjective):
+        # The cost is a sum of squares, which can overflow where the errors do not.
+        local = fit.objective.linearize(space.layout, x, min_weight=space.eps)
+        is_finite = jnp.isfinite(vectors.max_norm(local.residuals, space.dtype))
+        _, apply_transpose = jax.vjp(local.weighted_fun, x)
+        (gradient,) = apply_transpose(local.residuals)
+
+        # For a random z, the entries of Jᵀz are roughly the lengths of the columns of J.
+        (column_sizes,) = apply_transpose(vectors.pseudo_random_like(local.residuals))
+        inverse_sizes = safe_divide(1, jnp.abs(stacks.ravel(column_sizes)), otherwise=1)
+        initial_lengths = power_of_two(inverse_sizes.astype(space.dtype))
+    else:
+        point = fit.objective.evaluate(space, fit.x)
+        is_finite = jnp.isfinite(point.value)
+        gradient = point.gradient
+        initial_lengths = choose_initial_lengths(flat_x)
+
+    def project(step: Array | None, free: Array, rows: Array) -> Array:
+        return fit.hessian(None if step is None else _move(fit, step), free).project_onto(rows)
+
+    estimate = _Estimate(
+        free=fit.free_mask,
+        gradient=stacks.ravel(gradient).astype(space.dtype),
+        rounding_step=_relative_rounding_steps(fit) * flat_x,
+        initial_lengths=initial_lengths,
+        is_finite=is_finite,
+        is_feasible=fit.is_feasible,
+    )
+    return _compute_inverse(estimate, project, space.eps)
+
+
+def _invert_in_numpy(fit: Fit, operations: float) -> Inverse:
+    """Runs `_compute_inverse` in NumPy. It compiles only one Hessian-vector product."""
+    space = fit.geometry.space
+    measure = cached_jit(_measure, structure=fit, operations=operations)
+    zeros = np.zeros(space.layout.real_size, space.dtype)
+
+    def ravel(vector: Vector) -> Any:
+        return np.concatenate([np.asarray(block, space.dtype).ravel() for block in vector])
+
+    def project(step: Any, free: Any, rows: Any) -> Any:
+        step = zeros if step is None else step
+        products = [measure(fit, step, row).product for row in np.where(free, rows, 0)]
+        return project_onto_basis(np.where(free, [ravel(row) for row in products], 0), rows)
+
+    at_estimate = measure(fit, zeros, zeros)
+    distances = ravel(at_estimate.distances)
+    x = ravel(fit.x)
+    with np.errstate(all="ignore"):
+        estimate = _Estimate(
+            free=distances > 0,
+            gradient=ravel(at_estimate.gradient),
+            rounding_step=_relative_rounding_steps(fit) * x,
+            initial_lengths=choose_initial_lengths(x),
+            is_finite=np.isfinite(np.asarray(at_estimate.value)),
+            is_feasible=np.all(distances >= 0),
+        )
+        return _compute_inverse(estimate, project, space.eps)
+
+
+class _Measurement(NamedTuple):
+    """The result of `_measure`.
+
+    Attributes:
+        value: The value at x + step.
+        gradient: The gradient there.
+        product: H v there.
+        distances: The distance of each variable of x itself from its nearer bound.
+    """
+
+    value: Array
+    gradient: Vector
+    product: Vector
+    distances: Vector
+
+
+@with_highest_precision
+def _measure(fit: Fit, step: Array, flat_v: Array) -> _Measurement:
+    """Evaluates everything that `_invert_in_numpy` needs of the objective, in one pass over it."""
+    space = fit.geometry.space
+    x = _move(fit, step)
+    v = stacks.unravel_like(x, flat_v)
+
+    def gradient_and_value(x: Vector) -> tuple[Vector, Array]:
+        point = fit.objective.evaluate(space, x)
+        return point.gradient, point.value
+
+    # Forward mode compiles sooner, but a `custom_vjp` inside the gradient rules it out.
+    forward = trace_derivative(lambda v: jax.jvp(gradient_and_value, (x,), (v,), has_aux=True), v)
+    if forward is None:
+        gradient, pullback, value = jax.vjp(gradient_and_value, x, has_aux=True)
+        (product,) = pullback(vectors.upcast(v))
+    else:
+        *blocks, value = as_function(forward)(*v)
+        gradient = blocks[: len(x)]
+        product = blocks[len(x) :]
+
+    distances = fit.geometry.distance_to_bounds(fit.x)
+    return _Measurement(value=value, gradient=gradient, product=product, distances=distances)
+
+
+def _move(fit: Fit, step: Array) -> Vector:
+    """Returns x + step, clipped to the bounds, for a flat step."""
+    step_blocks = stacks.unravel_like(vectors.upcast(fit.x), step)
+    return fit.geometry.retract(fit.x, jnp.ones((), step.dtype), step_blocks)
+
+
+def _relative_rounding_steps(fit: Fit) -> np.ndarray:
+    """Returns `_ROUNDING_STEP` times the machine epsilon of each variable's own dtype."""
+    steps = [_ROUNDING_STEP * float(jnp.finfo(block.dtype).eps) for block in fit.x]
+    return np.repeat(steps, [block.size for block in fit.x]).astype(fit.geometry.space.dtype)
+
+
+def _compute_inverse(estimate: _Estimate, project: _Projection, eps: float) -> Inverse:
+    """Returns H⁻¹ = WᵀW, after testing each variance against null directions and nearby points."""
+    backend = backend_of(estimate.free)
+    xp = backend.xp
+    reduced = _factor_nonsingular_part(estimate, project, eps)
     factor = reduced.factor
     scales = _column_scales(factor)
-    matrix = matmul((factor / scales[None]).T, factor / scales[None])
+    matrix = backend.matmul((factor / scales[None]).T, factor / scales[None])
 
-    (value, _), gradient_tree = fit.objective.value_and_grad(layout.to_tree(fit.x))
-    gradient = where(reduced.free, stacks.ravel(layout.gradient_to_blocks(gradient_tree)), 0)
-    nearby_status, varies_nearby = _check_nearby_points(fit, reduced.free, factor, gradient)
+    nearby_status, varies_nearby = _check_nearby_points(estimate, project, reduced.free, factor)
 
-    is_valid = jnp.isfinite(value) & fit.is_feasible
+    is_valid = estimate.is_finite & estimate.is_feasible
     failed = ~is_valid | (reduced.status != InverseStatus.SOUND)
 
     # The gravest fault is reported.
     was_saved_by_pinning = reduced.first_status != InverseStatus.SOUND
-    status = select(
+    status = backend.select(
         (~is_valid, InverseStatus.NON_FINITE),
         (failed, reduced.status),
         (was_saved_by_pinning, reduced.first_status),
         otherwise=nearby_status,
     )
 
-    moves_with_null_direction = (reduced.min_stderrs / scales) ** 2 > matrix_diagonal(matrix)
-    undetermined = off_bounds & (failed | ~reduced.free | moves_with_null_direction | varies_nearby)
-    undetermined |= ~fit.is_feasible
+    moves_with_null_direction = (reduced.min_stderrs / scales) ** 2 > backend.diagonal(matrix)
+    is_doubtful = failed | ~reduced.free | moves_with_null_direction | varies_nearby
+    undetermined = (estimate.free & is_doubtful) | ~estimate.is_feasible
 
     # The derivative is computed from `matrix`, so NaN here makes the derivative NaN too.
-    matrix = where(failed, jnp.nan, _symmetrize(matrix))
-    matrix = where(reduced.free[:, None] & reduced.free[None], matrix, 0)
-    return Inverse(matrix=matrix, scales=scales, undetermined=undetermined, status=as_int32(status))
+    matrix = backend.where(failed, np.nan, _symmetrize(matrix))
+    matrix = backend.where(reduced.free[:, None] & reduced.free[None], matrix, 0)
+    return Inverse(
+        matrix=matrix, scales=scales, undetermined=undetermined, status=xp.asarray(status, np.int32)
+    )
 
 
 class _ReductionState(NamedTuple):
@@ -329,43 +517,51 @@ class _ReductionState(NamedTuple):
     should_retry: Array
 
 
-def _factor_nonsingular_part(fit: Fit, free: Array) -> _ReductionState:
+def _factor_nonsingular_part(
+    estimate: _Estimate, project: _Projection, eps: float
+) -> _ReductionState:
     """Finds W, and while H is singular, pins a variable of a null direction and tries again.
 
     Pinning one variable for each null direction leaves a matrix that has an inverse. The variance
     of a variable that no null direction moves does not depend on which ones were pinned.
     """
-    space = fit.geometry.space
+    backend = backend_of(estimate.free)
+    xp = backend.xp
 
     def body_fun(state: _ReductionState) -> _ReductionState:
-        attempt = fit.hessian(free=state.free).factor_inverse(VARIANCE_RTOL)
-        to_pin, min_stderrs = _choose_variables_to_pin(attempt, space.eps)
+        project_at_x = functools.partial(project, None, state.free)
+        attempt = refine_inverse_factor(
+            project_at_x, state.free, estimate.initial_lengths, eps, VARIANCE_RTOL
+        )
+        to_pin, min_stderrs = _choose_variables_to_pin(attempt, eps)
 
         is_singular = attempt.status == InverseStatus.SINGULAR
-        should_retry = is_singular & jnp.any(to_pin & state.free)
+        should_retry = is_singular & xp.any(to_pin & state.free)
         is_first_attempt = state.first_status == InverseStatus.UNDECIDED
         return _ReductionState(
             free=state.free & ~(to_pin & should_retry),
             factor=attempt.directions,
-            min_stderrs=jnp.maximum(state.min_stderrs, where(should_retry, min_stderrs, 0)),
+            min_stderrs=xp.maximum(state.min_stderrs, backend.where(should_retry, min_stderrs, 0)),
             status=attempt.status,
-            first_status=where(is_first_attempt, attempt.status, state.first_status),
+            first_status=backend.where(is_first_attempt, attempt.status, state.first_status),
             should_retry=should_retry,
         )
 
-    zeros = jnp.zeros(len(free), space.dtype)
-    undecided = as_int32(InverseStatus.UNDECIDED)
+    zeros = xp.zeros(len(estimate.free), estimate.initial_lengths.dtype)
+    undecided = xp.asarray(InverseStatus.UNDECIDED, np.int32)
     init_state = _ReductionState(
-        free=free,
-        factor=jnp.diag(zeros),
+        free=estimate.free,
+        factor=xp.diag(zeros),
         min_stderrs=zeros,
         status=undecided,
         first_status=undecided,
-        should_retry=jnp.asarray(True),
+        should_retry=xp.asarray(True),
     )
     # Inside `jax.shard_map`, a loop's initial state must be typed as varying across devices if
-    # later states will. `like` copies that type from x.
-    return while_loop(lambda state: state.should_retry, body_fun, init_state, like=fit.x)
+    # later states will. `like` copies that type from the mask, which has that of x.
+    return backend.while_loop(
+        lambda state: state.should_retry, body_fun, init_state, like=estimate.free
+    )
 
 
 def _choose_variables_to_pin(attempt: RefinementState, eps: float) -> tuple[Array, Array]:
@@ -383,20 +579,23 @@ def _choose_variables_to_pin(attempt: RefinementState, eps: float) -> tuple[Arra
             marks the largest component of the direction of least curvature, if that is null.
         min_stderrs: `_min_trusted_stderrs` for that direction, in the units of x.
     """
+    backend = backend_of(attempt.directions)
+    xp = backend.xp
+
     # Rescale the variables so that H has a unit diagonal. Each row of W has wᵀHw = 1, so the
     # curvature along it is then 1 / length².
     root_diagonal = attempt.basis.scales
     rows = attempt.directions * root_diagonal[None]
-    lengths = jnp.linalg.norm(rows, axis=1)
+    lengths = xp.linalg.norm(rows, axis=1)
 
     # The least curvature counts as null if it is below √eps. That is generous because, next to a
     # curved valley of minima, the remaining gradient gives the valley's direction some curvature.
-    is_longest = lengths == jnp.max(lengths)
-    is_null = is_longest & (lengths > eps**-0.25) & ~jnp.any(attempt.has_zero_diagonal)
+    is_longest = lengths == xp.max(lengths)
+    is_null = is_longest & (lengths > eps**-0.25) & ~xp.any(attempt.has_zero_diagonal)
 
-    components = jnp.max(where(is_null[:, None], jnp.abs(rows), 0), axis=0)
-    index = jnp.arange(len(components), dtype=jnp.int32)
-    is_largest_component = (index == lax.argmax(components, 0, jnp.int32)) & jnp.any(is_null)
+    components = xp.max(backend.where(is_null[:, None], xp.abs(rows), 0), axis=0)
+    index = xp.arange(len(components), dtype=np.int32)
+    is_largest_component = (index == backend.argmax(components)) & xp.any(is_null)
 
     min_stderrs = _min_trusted_stderrs(rows / lengths[:, None], 1 / lengths, is_null, eps)
     return attempt.has_zero_diagonal | is_largest_component, min_stderrs / root_diagonal
@@ -418,15 +617,18 @@ def _min_trusted_stderrs(
         is_null: The mask of the rows that are null directions.
         eps: The machine epsilon.
     """
+    backend = backend_of(directions)
+    xp = backend.xp
+
     # Here (H⁻¹)ᵢᵢ ≥ 1 / Hᵢᵢ = 1, so a result below 1 rejects nothing. The floor keeps the result
     # below 1 for a component dᵢ that is only rounding error, even if σ is zero.
-    divisors = jnp.maximum(VARIANCE_RTOL**0.5 * root_curvatures, _NULL_COMPONENT_NOISE * eps)
-    errors = where(is_null[:, None], jnp.abs(directions) / divisors[:, None], 0)
-    return lax.stop_gradient(jnp.max(errors, axis=0))
+    divisors = xp.maximum(VARIANCE_RTOL**0.5 * root_curvatures, _NULL_COMPONENT_NOISE * eps)
+    errors = backend.where(is_null[:, None], xp.abs(directions) / divisors[:, None], 0)
+    return xp.max(errors, axis=0)
 
 
 def _check_nearby_points(
-    fit: Fit, free: Array, factor: Array, gradient: Array
+    estimate: _Estimate, project: _Projection, free: Array, factor: Array
 ) -> tuple[Array, Array]:
     """Tests whether the inverse is the same at three points that are as good an estimate as x.
 
@@ -442,39 +644,37 @@ def _check_nearby_points(
             `UNSTEADY` if any step changes a curvature greatly, and otherwise `SOUND`.
         undetermined: The mask of the variables that are affected.
     """
-    x = vectors.upcast(fit.x)
+    backend = backend_of(factor)
+    xp = backend.xp
 
     # One rounding step moves every nonzero entry away from zero. The other alternates in sign.
-    relative_steps = [_ROUNDING_STEP * float(jnp.finfo(block.dtype).eps) for block in fit.x]
-    outward = stacks.ravel([step * block for step, block in zip(relative_steps, x, strict=True)])
-    outward = outward.astype(factor.dtype)
-    alternating = where(jnp.arange(len(free)) % 2 == 0, outward, -outward)
-    newton = _limited_newton_step(factor, gradient.astype(factor.dtype), outward)
+    outward = estimate.rounding_step
+    alternating = backend.where(xp.arange(len(free)) % 2 == 0, outward, -outward)
+    newton = _limited_newton_step(factor, backend.where(free, estimate.gradient, 0), outward)
 
     scaled_factor = factor / _column_scales(factor)[None]
 
     def compare_after(step: Array) -> tuple[Array, Array]:
-        step = where(free & jnp.isfinite(step), step, 0)
-        step_length = jnp.ones(())
-        # This is x + step, clipped to the bounds.
-        new_x = fit.geometry.retract(fit.x, step_length, stacks.unravel_like(x, step))
+        step = backend.where(free & xp.isfinite(step), step, 0)
         # This is W H Wᵀ for the Hessian there, with a unit curvature for each fixed variable.
-        projected = fit.hessian(new_x, free).project_onto(factor)
+        projected = project(step, free, factor)
         return _compare_with_identity(projected + fixed_variable_term(factor, free), scaled_factor)
 
     # Both results have one row for each of the three steps.
-    variance_change, is_steady = lax.map(compare_after, jnp.stack([outward, alternating, newton]))
-    changed_by_rounding = jnp.any(variance_change[:2] > VARIANCE_RTOL, axis=0)
+    variance_change, is_steady = backend.map(
+        compare_after, xp.stack([outward, alternating, newton])
+    )
+    changed_by_rounding = xp.any(variance_change[:2] > VARIANCE_RTOL, axis=0)
 
     # An unsteady curvature is blamed on the variables whose variance changed by more than half of
     # `_MAX_CURVATURE_CHANGE`, or on all if there are none. The half is empirical.
     changed_greatly = variance_change > _MAX_CURVATURE_CHANGE / 2
-    is_blamed = jnp.any(~is_steady[:, None] & changed_greatly, axis=0)
-    is_unsteady = ~jnp.all(is_steady)
-    blame_all = is_unsteady & ~jnp.any(is_blamed)
+    is_blamed = xp.any(~is_steady[:, None] & changed_greatly, axis=0)
+    is_unsteady = ~xp.all(is_steady)
+    blame_all = is_unsteady & ~xp.any(is_blamed)
 
-    status = select(
-        (jnp.any(changed_by_rounding), InverseStatus.SINGULAR),
+    status = backend.select(
+        (xp.any(changed_by_rounding), InverseStatus.SINGULAR),
         (is_unsteady, InverseStatus.UNSTEADY),
         otherwise=InverseStatus.SOUND,
     )
@@ -494,18 +694,21 @@ def _compare_with_identity(projected: Array, scaled_factor: Array) -> tuple[Arra
         The relative change of each variance, and whether the relative change of the curvature is
         below `_MAX_CURVATURE_CHANGE` in every direction.
     """
+    backend = backend_of(projected)
+    xp = backend.xp
+
     # A NaN counts as no curvature, so a point where H' is undefined fails the comparison.
-    eigenvalues, eigenvectors = eigh(jnp.nan_to_num(projected))
+    eigenvalues, eigenvectors = backend.eigh(xp.nan_to_num(projected))
 
     # The `abs` and the floor keep a variance positive and finite where a curvature is lost. Any
     # small floor would do, since such a point fails `is_steady` anyway.
-    squares = matmul(eigenvectors.T, scaled_factor) ** 2
-    curvatures = jnp.maximum(jnp.abs(eigenvalues), VARIANCE_RTOL)
-    new_variances = jnp.sum(squares / curvatures[:, None], axis=0)
-    variances = jnp.sum(scaled_factor**2, axis=0)
+    squares = backend.matmul(eigenvectors.T, scaled_factor) ** 2
+    curvatures = xp.maximum(xp.abs(eigenvalues), VARIANCE_RTOL)
+    new_variances = xp.sum(squares / curvatures[:, None], axis=0)
+    variances = xp.sum(scaled_factor**2, axis=0)
 
-    variance_change = jnp.abs(safe_divide(new_variances, variances, otherwise=1) - 1)
-    is_steady = jnp.max(jnp.abs(eigenvalues - 1)) < _MAX_CURVATURE_CHANGE
+    variance_change = xp.abs(backend.safe_divide(new_variances, variances, otherwise=1) - 1)
+    is_steady = xp.max(xp.abs(eigenvalues - 1)) < _MAX_CURVATURE_CHANGE
     return variance_change, is_steady
 
 
@@ -514,19 +717,26 @@ def _limited_newton_step(factor: Array, gradient: Array, rounding_step: Array) -
 
     It is lengthened if rounding would hide it, and then cut to `_MAX_STANDARD_ERRORS`.
     """
-    # For a negative log-likelihood, the norm of W g is the length of the step in standard errors.
-    whitened_gradient = matmul(factor, gradient)
-    step = -matmul(whitened_gradient, factor)
+    backend = backend_of(factor)
+    xp = backend.xp
 
-    num_rounding_steps = jnp.max(jnp.abs(safe_divide(step, rounding_step)))
-    max_multiple = safe_divide(_MAX_STANDARD_ERRORS, jnp.linalg.norm(whitened_gradient))
-    multiple = jnp.maximum(safe_divide(_MIN_ROUNDING_STEPS, num_rounding_steps), 1)
-    return step * jnp.minimum(multiple, max_multiple)
+    # For a negative log-likelihood, the norm of W g is the length of the step in standard errors.
+    whitened_gradient = backend.matmul(factor, gradient)
+    step = -backend.matmul(whitened_gradient, factor)
+
+    num_rounding_steps = xp.max(xp.abs(backend.safe_divide(step, rounding_step)))
+    max_multiple = backend.safe_divide(_MAX_STANDARD_ERRORS, xp.linalg.norm(whitened_gradient))
+    multiple = xp.maximum(backend.safe_divide(_MIN_ROUNDING_STEPS, num_rounding_steps), 1)
+    return step * xp.minimum(multiple, max_multiple)
 
 
 def _column_scales(factor: Array) -> Array:
     """Returns a positive power of two near the largest finite entry of each column of W."""
-    return power_of_two(jnp.max(where(jnp.isfinite(factor), jnp.abs(factor), 0), axis=0))
+    backend = backend_of(factor)
+    xp = backend.xp
+    return backend.power_of_two(
+        xp.max(backend.where(xp.isfinite(factor), xp.abs(factor), 0), axis=0)
+    )
 
 
 def _symmetrize(matrix: Array) -> Array:

@@ -221,6 +221,30 @@ def test_aux_is_ignored(fun):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-21, 1e22])
+def test_many_columns_whose_squares_are_out_of_range(unit):
+    fun = jaxcg.LeastSquares(lambda p, unit: unit * (jnp.cumsum(p) - 1))
+    errors = jaxcg.standard_errors(fun, np.ones(130), np.float32(unit))
+    np.testing.assert_allclose(errors, np.sqrt([1] + 129 * [2]) / unit, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_eager_transformations_tell_custom_rules_apart():
+    def errors(slope, a):
+        @jax.custom_jvp
+        def identity(x):
+            return x
+
+        identity.defjvp(lambda x, dx: (identity(*x), slope * dx[0]))
+        return jaxcg.standard_errors(lambda x: a * identity(x) ** 2 / 2, 0.0)
+
+    for slope in (1.0, 2.0):
+        each = jax.vmap(errors, (None, 0))(slope, np.array([1.0, 4]))
+        np.testing.assert_allclose(each, [1 / slope, 0.5 / slope], rtol=1e-5)
+        assert jax.grad(errors, 1)(slope, 4.0) == pytest.approx(-1 / 16 / slope)
+
+
+@pytest.mark.slow
 def test_many_uncentred_columns():
     design = sm.add_constant(np.random.default_rng(0).normal(30, 1, (3000, 1499)))
     errors = jaxcg.standard_errors(squares, np.zeros(1500), (design, np.zeros(3000)))
