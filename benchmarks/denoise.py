@@ -7,10 +7,13 @@ from benchmarks.harness import cli, report, timing
 from benchmarks.harness.judging import judge_starts
 from benchmarks.harness.report import duration, ratio, table
 from benchmarks.solvers.interface import bind, compile_program
-from benchmarks.solvers.registry import HEAD_TO_HEAD
+from benchmarks.solvers.registry import HEAD_TO_HEAD, choose
 from benchmarks.suites import jobs
 
 BASELINE = "optax.lbfgs"
+PROGRAMS = HEAD_TO_HEAD | {
+    solver.label: solver.program for solver in choose("auto-plain", "hhsfr-plain").values()
+}
 
 _MOST_COMPILATIONS = 3
 
@@ -23,9 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     compilations = min(options.repeats, _MOST_COMPILATIONS)
 
     with job.precision():
-        executables, compile_times = {}, {label: [] for label in HEAD_TO_HEAD}
+        executables, compile_times = {}, {label: [] for label in PROGRAMS}
         for _ in range(compilations):
-            for label, program in HEAD_TO_HEAD.items():
+            for label, program in PROGRAMS.items():
                 build = partial(compile_program, program, job)
                 executables[label], seconds = timing.timed_cold(build)
                 compile_times[label].append(seconds)
@@ -53,7 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     header += ["compile time", "relative", "temporaries"]
     method = (
         f"Smoothed total-variation denoising of a {options.side} × {options.side} photograph in "
-        f"float32, until no gradient entry exceeds {job.tol:g}. Times are the best of "
+        f"float32, until no gradient entry exceeds {job.tol:g}, or with no `tol` to a verified "
+        "minimum. Times are the best of "
         f"{options.repeats} interleaved warm runs. Compile times include tracing, and are the best "
         f"of {compilations}. Temporaries are image-sized arrays, by XLA's memory analysis."
     )

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from benchmarks.harness import cli, first_calls, speed
+from benchmarks.harness import cli, speed
 from benchmarks.harness.judging import ROUNDING_ALLOWANCE
 from benchmarks.harness.report import duration, ratio, table, write_timed
 from benchmarks.harness.speed import Run, Runs
@@ -25,8 +25,8 @@ SOLVERS = {
     **registry.choose(BASELINE),
     # It is one compiled program, as the baseline is.
     "auto": registry.SOLVERS["auto-jit"]._replace(label="jaxcg auto"),
-    **registry.choose("auto-multistart"),
-    **registry.choose("hhsfr", "hhsfr-multistart"),
+    **registry.choose("auto-plain", "auto-multistart"),
+    **registry.choose("hhsfr", "hhsfr-plain", "hhsfr-multistart"),
     "scipy": registry.SOLVERS["scipy-lbfgsb"],
     **registry.choose("scipy-trust-krylov", "scipy-newton-cg"),
     **registry.choose("cg-descent", "lm-cg-descent", "optimistix-cg", "optimistix-lbfgs"),
@@ -82,7 +82,8 @@ def report(timings: Timings, names: Sequence[str], repeats: int, time_limit: flo
     paragraphs = [
         "**Speed-up over `optax.lbfgs`**, whose own row gives its time. Below 1 is a loss.",
         table([*header, "geometric mean"], speed_ups),
-        "Every solver runs until no gradient entry exceeds the job's tolerance. The gradient at "
+        "Every solver runs until no gradient entry exceeds the job's tolerance. With no `tol`, "
+        "jaxcg goes further, to the limit of rounding, and verifies the minimum. The gradient at "
         f"each answer is then recomputed, with {ROUNDING_ALLOWANCE:.0%} allowed for rounding. "
         f'"Missed" means that it stopped short, and "slow" that it was not done in '
         f"{time_limit:g} s. A blank is a job that the solver does not apply to. A mean covers "
@@ -114,7 +115,8 @@ def _first_call_rows(timings: Timings, names: Sequence[str]) -> list[list[str]]:
         ended = [run for name in peers if (run := runs.get(name)) and not run.misses]
         return _first_call(min(ended, key=lambda run: run.first_call)) if ended else ""
 
-    shown = [name for name in names if name in (BASELINE, "auto", "hhsfr", *_STEPPED)]
+    ours = ("auto", "auto-plain", "hhsfr", "hhsfr-plain")
+    shown = [name for name in names if name in (BASELINE, *ours, *_STEPPED)]
     others = [["the quickest other peer", *map(quickest, timings.values())]] if peers else []
     return _rows(timings, shown, _first_call) + others
 
@@ -185,7 +187,9 @@ def chart(timings: Timings, names: Sequence[str]) -> Figure:
     for axes, (job, runs) in zip(panels, timings.items(), strict=True):
         _draw_job(axes, runs, rivals)
         axes.set_title(job, fontsize="medium")
-    panels[0].set_yticks(range(len(rivals)), [SOLVERS[name].label for name in rivals])
+    panels[0].set_yticks(
+        range(len(rivals)), [SOLVERS[name].label.replace("`", "") for name in rivals]
+    )
     panels[0].set_ylim(max(len(rivals), 1) - 0.5, -0.5)
     figure.supxlabel("speed-up over optax.lbfgs, to the same gradient", fontsize="medium")
     return figure
@@ -219,9 +223,7 @@ def _draw_job(axes: Axes, runs: Runs, rivals: Sequence[str]) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = cli.speed_parser(__doc__, repeats=3)
-    parser.add_argument(
-        "--jobs", nargs="+", choices=JOBS, help="run only these, and no first calls"
-    )
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, help="run only these")
     parser.add_argument(
         "--solvers",
         nargs="+",
@@ -240,8 +242,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         timings[job] = speed.compare(JOBS[job](), solvers, options.repeats, options.time_limit)
     names = [name for name in names if any(name in runs for runs in timings.values())]
     text = report(timings, names, options.repeats, options.time_limit)
-    if options.jobs is None:
-        text += "\n\n" + first_calls.report(first_calls.measure(options.repeats))
     write_timed("race", options, text, chart(timings, names), details(timings, names))
 
 

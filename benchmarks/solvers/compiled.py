@@ -27,6 +27,9 @@ OPTIMISTIX_TOLERANCES = {"float32": 1e-5, "float64": 1e-10}
 # remembers, and would repeat the same failed search until the iteration limit.
 _MAX_IDLE_STEPS = 200
 
+# A value that has not decreased in this many steps is final.
+_MAX_LEVEL_STEPS = 50
+
 # Under a time limit, Optimistix looks at the clock once in this many trials.
 _TRIALS_PER_CALL = 250
 
@@ -38,6 +41,12 @@ class _Iterate(NamedTuple):
     nit: Any = 0
     nfev: Any = 0
     njev: Any = 0
+
+
+class _Descent(NamedTuple):
+    current: _Iterate
+    lowest: Array
+    num_idle: Array
 
 
 def optax_lbfgs(problem: Problem, x0: Any, data: Data, *, guarded: bool = True) -> Outcome:
@@ -52,6 +61,32 @@ def optax_lbfgs(problem: Problem, x0: Any, data: Data, *, guarded: bool = True) 
         return _outcome(_iterate(step, first, tol, *limits, guarded=guarded), tol)
 
     return problem.over_starts(solve)(x0, data)
+
+
+def optax_lbfgs_to_value(problem: Problem, x0: Any, data: Data, target: Array) -> Array:
+    """Runs `optax.lbfgs` until its value is at most `target`, or has stopped decreasing.
+
+    Returns:
+        The lowest value that it reached.
+    """
+    optimiser = optax.lbfgs()
+
+    def cond_fun(descent: _Descent) -> Array:
+        has_time = descent.current.nit < problem.maxiter
+        return (descent.lowest > target) & (descent.num_idle < _MAX_LEVEL_STEPS) & has_time
+
+    def body_fun(descent: _Descent) -> _Descent:
+        current = _optax_step(optimiser, problem, descent.current, data)
+        value = optax.tree.get(current.state, "value")
+        return _Descent(
+            current=current,
+            lowest=jnp.fmin(descent.lowest, value),
+            num_idle=jnp.where(value < descent.lowest, 0, descent.num_idle + 1),
+        )
+
+    first = _unevaluated(problem, x0, optimiser.init(x0))
+    start = _Descent(current=first, lowest=first.gradient_norm, num_idle=first.nit)
+    return jax.lax.while_loop(cond_fun, body_fun, start).lowest
 
 
 def python_loop(

@@ -1,6 +1,7 @@
 """jaxcg's methods and front ends as benchmark solvers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -23,6 +24,11 @@ def jitted(label: str, method: str | jaxcg.Method, **options: Any) -> Solver:
     return Solver.jitted(label, partial(_minimize, method=method, **options))
 
 
+def plain(label: str, method: str) -> Solver:
+    """The same as `jitted`, but with no `tol`, so that it ends with the optimality check."""
+    return Solver.jitted(label, partial(_minimize_without_tol, method=method))
+
+
 def eager(label: str, method: str | jaxcg.Method) -> Solver:
     """`jaxcg.minimize` called from Python, where it may change its method as it goes."""
     return Solver(label, partial(_prepare_eager, method=method))
@@ -43,6 +49,10 @@ def _minimize(problem: Problem, x0: Any, data: Data, **options: Any) -> Outcome:
         return _outcome(jaxcg.minimize(problem.fun, x0, data, **_settings(problem), **options))
 
     return problem.over_starts(solve)(x0, data)
+
+
+def _minimize_without_tol(problem: Problem, x0: Any, data: Data, **options: Any) -> Outcome:
+    return _minimize(replace(problem, tol=None), x0, data, **options)
 
 
 def _prepare_eager(problem: Problem, **options: Any) -> Solve:

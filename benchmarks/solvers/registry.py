@@ -49,6 +49,8 @@ SOLVERS = {
     "auto": ours.eager("jaxcg auto", "auto"),
     "auto-jit": ours.jitted("jaxcg auto, jit", "auto"),
     "hhsfr": ours.jitted("jaxcg hhsfr", "hhsfr"),
+    "auto-plain": ours.plain("jaxcg auto, no `tol`", "auto"),
+    "hhsfr-plain": ours.plain("jaxcg hhsfr, no `tol`", "hhsfr"),
     "hhsfr-eager": ours.eager("jaxcg hhsfr", "hhsfr"),
     "ccomb": ours.jitted("jaxcg ccomb", "ccomb"),
     "hlscd": ours.jitted("jaxcg hlscd", "hlscd"),

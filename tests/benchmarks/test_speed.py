@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import denoise, race, scaling
+import jaxcg
+from benchmarks import denoise, plain_call, race, scaling
 from benchmarks.harness import first_calls, speed
 from benchmarks.harness.judging import judge_starts
 from benchmarks.solvers import registry
@@ -26,7 +27,7 @@ def run(seconds, misses=0):
 def test_every_solver_denoises_a_small_image(tmp_path):
     denoise.main(["--side", "16", "--repeats", "1", "--results", str(tmp_path)])
     # A miss would be added to the label.
-    assert list(rows(tmp_path / "denoise.md")) == ["optax.lbfgs", "jaxcg auto", "jaxcg hhsfr"]
+    assert list(rows(tmp_path / "denoise.md")) == list(denoise.PROGRAMS)
 
 
 @pytest.mark.slow
@@ -101,11 +102,17 @@ def test_the_python_loop_ends_at_the_tolerance():
     assert 0 < outcome.nit < outcome.nfev < 100
 
 
-def test_first_calls_are_given_as_multiples_of_the_baseline(monkeypatch):
-    monkeypatch.setattr(first_calls, "lines", lambda label, size: 1000 + size)
+def test_first_calls_are_given_as_multiples_of_the_baseline():
     text = first_calls.report({("optax.lbfgs", 3): 2.0, ("jaxcg auto, eager", 3): 3.0})
     assert "| optax.lbfgs | 2 s |  |  |  |" in text
     assert "| jaxcg auto, eager | 1.5 |  |  |  |" in text
+
+
+def test_the_needed_evaluations_end_at_the_first_value_within_eight_ulps():
+    ulp = np.spacing(np.float32(1))
+    values = np.float32([2, 1 + 9 * ulp, 1 + 8 * ulp, 1, 1])
+    history = jaxcg.History(*[values] * 5, length=np.int32(4), nfev=np.array([1, 5, 7, 20, 20]))
+    assert plain_call.count_needed(history, values[-1]) == 7
 
 
 def test_a_first_call_that_fails_gets_no_time():
