@@ -59,12 +59,14 @@ class Box(AbstractFlatGeometry):
         of two, near the size of g, by which the solver divides gradients.
 
         Returns:
-            The new d, and g·d / `grad_scale`, which is finite only if all of g is.
+            The new d, and g·d / `grad_scale`, to which an active variable adds nothing even if its
+            derivative is infinite.
         """
-        direction = vectors.mask(self.inactive_mask(x, gradient), direction)
+        is_inactive = self.inactive_mask(x, gradient)
+        direction = vectors.mask(is_inactive, direction)
         direction = vectors.mask(self._can_move(x, direction), direction)
 
-        scaled_gradient = vectors.scale(1 / grad_scale, gradient)
+        scaled_gradient = vectors.scale(1 / grad_scale, vectors.mask(is_inactive, gradient))
         return direction, self.space.dot(scaled_gradient, direction)
 
     def path_slopes(
@@ -155,7 +157,9 @@ class Box(AbstractFlatGeometry):
         Returns:
             The new x, and whether it differs from `point.x`.
         """
-        distance = _RELATIVE_INWARD_MOVE * where(point.x_norm > 0, point.x_norm, 1)
+        # In half precision, a move of less than two last places could be lost to rounding.
+        relative_move = max(_RELATIVE_INWARD_MOVE, 2 * self.space.eps)
+        distance = relative_move * where(point.x_norm > 0, point.x_norm, 1)
 
         def move_block(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:
             # In a narrow interval, a variable goes no further than the middle.
@@ -201,17 +205,25 @@ class Box(AbstractFlatGeometry):
         ]
         return vectors.any_true(is_unbounded)
 
-    def crosses_bounds(self, x: Vector, displacement: Vector) -> Vector:
-        """Returns a mask of the variables for which x + `displacement` is outside the bounds.
+    def relative_to(self, x: Vector) -> "Box":
+        """Returns the box of the steps s for which x + s is feasible, in at least float32."""
+        return Box(
+            space=self.space,
+            lower=vectors.displacement(x, self.lower),
+            upper=vectors.displacement(x, self.upper),
+        )
 
-        The optimality check passes the first part of its Newton step, too short to lower the value
-        visibly. A variable that crosses a bound so soon is as good as on it, so the check fixes it
-        and computes the step again.
-        """
-        x, lowers, uppers = map(vectors.upcast, (x, self.lower, self.upper))
+    def bounds_ahead(self, direction: Vector) -> Vector:
+        """Returns for each variable the bound toward which `direction` moves it."""
+        blocks = zip(direction, self.lower, self.upper, strict=True)
+        return [where(d < 0, lower, upper) for d, lower, upper in blocks]
+
+    def breakpoints(self, x: Vector, direction: Vector) -> Vector:
+        """Returns for each variable the α ≥ 0 at which x + α d meets a bound, or ∞ if it never does."""
+        distances = vectors.subtract(self.bounds_ahead(direction), x)
         return [
-            (s < lower - block) | (s > upper - block)
-            for s, block, lower, upper in zip(displacement, x, lowers, uppers, strict=True)
+            where(d == 0, jnp.inf, jnp.maximum(distance / where(d == 0, 1, d), 0))
+            for distance, d in zip(distances, direction, strict=True)
         ]
 
     def inward_signs(self, x: Vector) -> Vector:
