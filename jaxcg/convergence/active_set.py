@@ -85,8 +85,9 @@ def solve_with_bounds(
 
     Returns:
         A model, and its Newton step. The model's `predicted_decrease` is an upper bound on the
-        decrease of any feasible step, and is infinite if none was found. The step may cross bounds
-        if its decrease is negligible, or if it achieves a clear decrease before the first of them.
+        decrease of any feasible step, and is infinite if none was found. As without bounds, linear
+        CG's may hold only for nearby steps. The step may cross bounds if its decrease is
+        negligible, or if it achieves a clear decrease before the first of them.
     """
     assert system.inactive is not None
     zeros = vectors.full_like(system.variable_sizes, 0)
@@ -204,7 +205,7 @@ class _SearchState(NamedTuple):
         length: The trial's α.
         gradient: The unscaled gradient of q at the trial.
         decrease: -q at the trial.
-        has_wrong_sign: A mask of the fixed variables whose multipliers at s + d have the wrong sign.
+        has_wrong_sign: A mask of the variables whose multipliers at s + d have the wrong sign.
         is_accepted: Whether the search has ended with this trial.
         num_trials: The number of trials. The first is s + d itself, which is not projected.
         num_evals: The gradients that the trials have cost.
@@ -226,6 +227,7 @@ def _run_iteration(
     space = system.space
     point = system.hessian.point
     is_first = state.num_solves == 0
+    negligible_decrease = NOISE_MULTIPLE * system.noise
     clear_decrease = _CLEAR_DECREASE_MULTIPLE * system.noise
 
     # 1. Find d. With bounds, a product with H never reads the gradient that is replaced here.
@@ -240,12 +242,16 @@ def _run_iteration(
     first_breakpoint = functools.reduce(jnp.minimum, block_minima)
     path = _Path(start=state.step, direction=direction, first_breakpoint=first_breakpoint)
 
-    full_decrease = state.decrease + model.predicted_decrease
-    is_negligible = full_decrease <= NOISE_MULTIPLE * system.noise
+    # CG may predict less than its step gains, by taking the rest for rounding error. The check
+    # tests that by trying the step, which it cannot do if a bound blocks the step at once.
+    unblocked_decrease = jnp.minimum(first_breakpoint, 1) * model.step_decrease
+    is_testable = unblocked_decrease > negligible_decrease
+    gain = where(is_testable | ~path.is_blocked, model.predicted_decrease, model.step_decrease)
+    full_decrease = state.decrease + gain
+    is_negligible = full_decrease <= negligible_decrease
 
     # If the first Newton step gains much before it meets a bound, the check can try it at once. Far
     # from a minimum, that is better than refining a model that may be poor.
-    unblocked_decrease = jnp.minimum(first_breakpoint, 1) * model.predicted_decrease
     first_step_suffices = is_first & ((unblocked_decrease > clear_decrease) | ~model.is_solved)
 
     # 2. Find the multipliers, and a feasible point on the path.

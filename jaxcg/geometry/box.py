@@ -219,7 +219,7 @@ class Box(AbstractFlatGeometry):
         return [where(d < 0, lower, upper) for d, lower, upper in blocks]
 
     def breakpoints(self, x: Vector, direction: Vector) -> Vector:
-        """Returns for each variable the α ≥ 0 at which x + α d meets a bound, or ∞ if it never does."""
+        """Returns for each variable the α ≥ 0 at which x + α d meets a bound, or else ∞."""
         distances = vectors.subtract(self.bounds_ahead(direction), x)
         return [
             where(d == 0, jnp.inf, jnp.maximum(distance / where(d == 0, 1, d), 0))
