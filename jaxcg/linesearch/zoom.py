@@ -247,7 +247,7 @@ def update(
     if linear_change is None:
         linear_change = trial.step * conditions.slope
 
-    state = _update_noise_and_reopen_bracket(state, trial, conditions)
+    state = _update_noise_and_reopen_bracket(state, trial, is_valid, conditions)
     is_value_acceptable, accepted = _test_conditions(
         trial, is_valid, conditions, linear_change, state.noise
     )
@@ -286,7 +286,7 @@ def _is_spurious_decrease(
 
 
 def _update_noise_and_reopen_bracket(
-    state: LineSearchState, trial: Trial, conditions: WolfeConditions
+    state: LineSearchState, trial: Trial, is_valid: Array, conditions: WolfeConditions
 ) -> LineSearchState:
     """Raises the estimate of the noise on seeing a small increase that the slopes cannot explain.
 
@@ -300,15 +300,14 @@ def _update_noise_and_reopen_bracket(
     increase = trial.value - best.value
     max_true_change = jnp.abs(trial.step - best.step) * (jnp.abs(trial.slope) + jnp.abs(best.slope))
     is_unexplained = (increase > state.noise) & (increase > 4 * max_true_change)
-    is_noise = is_unexplained & (increase <= conditions.max_noise)
+    is_noise = is_valid & is_unexplained & (increase <= conditions.max_noise)
     noise = where(is_noise, 4 * increase, state.noise)
 
     # If φ is still falling at the bracket's far end, only its value closed the bracket, and that
-    # value may have been noise. A known limitation: this takes `other` for the far end, although
-    # after a trial has passed the minimum it is the near one, and a true bracket can then be lost.
-    is_false_bracket = (
-        is_noise & ~state.hit_nonfinite & (other.slope < 0) & (other.value <= best.value + noise)
-    )
+    # value may have been noise. After a trial has passed the minimum, `other` is the near end. The
+    # slopes then enclose a minimum, whatever the noise in the values.
+    falls_at_far_end = (other.step > best.step) & (other.slope < 0) & ~state.hit_nonfinite
+    is_false_bracket = is_noise & falls_at_far_end & (other.value <= best.value + noise)
     return state._replace(noise=noise, is_bracketed=state.is_bracketed & ~is_false_bracket)
 
 

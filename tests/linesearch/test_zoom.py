@@ -121,3 +121,23 @@ def test_an_unbounded_decrease_reaches_the_longest_step_in_few_trials():
     _, result, num_trials = search(lambda a: -a, 1.0)
     assert result.at_max_step
     assert num_trials <= 20
+
+
+def test_noise_does_not_reopen_a_bracket_whose_slopes_enclose_a_minimum():
+    one = jnp.ones(())
+    conditions = zoom.WolfeConditions(
+        value=0 * one,
+        slope=-1e-9 * one,
+        c1=1e-4 * one,
+        c2=0.1 * one,
+        strong=jnp.asarray(True),
+        max_step=1e9 * one,
+        max_noise=1e-3 * one,
+        max_value=one,
+    )
+    state = zoom.init(conditions.value, conditions.slope, one, 1e-8 * one)
+    # The first trial passes the minimum. The second has a rise that only noise explains.
+    state, _ = update_search(state, -1e-10 * one, 8e-10 * one, conditions)
+    state, _ = update_search(state, 1e-6 * one, 5e-10 * one, conditions)
+    assert state.is_bracketed
+    assert 0 < state.step < 1
