@@ -17,13 +17,20 @@ way in which it is written decides:
 | a tuple of two tuples, or of two equal lists | pairs | an error |
 | a list, or a 2 × 2 array | pairs | an error |
 
+Only a tuple of two lists is read in both ways. If both readings give a box with room in it, and
+they differ, the reading as sides gets a warning. The reading as pairs is the one that SciPy's name
+asks for, so it gets a warning only if it fixes a variable, as `([0, 0], [1, 1])` does.
+
 The bounds become a geometry, which is the solver's view of the feasible set: a `Box`, or
 `Euclidean` if there are none. The solver sees only the free part of the start (the numbers that are
 not frozen), as a list of arrays called blocks. A `Layout` says which leaves are joined into each
 block.
 """
 
+import inspect
+import itertools
 import types
+import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -50,6 +57,10 @@ _MANIFOLD_MESSAGE = (
 
 class _ScipyPairs(list[Any]):
     """Marks two pairs as one `(low, high)` for each variable, provided that x is one array."""
+
+    def __init__(self, written: Any) -> None:
+        super().__init__(written)
+        self.written = written
 
 
 def normalize_bounds(bounds: Any, method: object = None) -> Any:
@@ -198,15 +209,16 @@ def _split_sides(bounds: Any, x: Any) -> tuple[Any, Any]:
     """Decides which form of `minimize`'s bounds is meant, and returns `(lower, upper)`."""
     if _is_bounds_object(bounds):
         # `Bounds` stores a scalar as an array of one entry.
-        lower, upper = (
-            np.squeeze(side) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)
-        )
-        return lower, upper
+        return _squeeze_single_entry(bounds.lb), _squeeze_single_entry(bounds.ub)
 
     is_sequence = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) > 0
     has_item_per_variable = is_sequence and hasattr(x, "shape") and len(bounds) == x.size
     if has_item_per_variable and all(map(_is_pair, bounds)):
-        if x.size != 2 or isinstance(bounds, _ScipyPairs):
+        if x.size != 2:
+            return _unzip_pairs(bounds)
+        if isinstance(bounds, _ScipyPairs):
+            if _is_clearly_two_sides(bounds.written):
+                _warn_of_other_reading(bounds.written, is_read_as_pairs=True)
             return _unzip_pairs(bounds)
         if not _is_clearly_two_sides(bounds):
             raise ValueError(
@@ -215,6 +227,10 @@ def _split_sides(bounds: Any, x: Any) -> tuple[Any, Any]:
                 "(np.array(lower), np.array(upper)), or scipy.optimize.Bounds(lower, upper). "
                 'With method="L-BFGS-B" it is read as SciPy reads it.'
             )
+        if _may_be_scipy_pairs(bounds):
+            _warn_of_other_reading(bounds, is_read_as_pairs=False)
+    elif isinstance(bounds, _ScipyPairs) and _is_two_scalars(x) and _is_two_pairs(bounds):
+        _warn_of_other_reading(bounds.written, is_read_as_pairs=False)
 
     if not is_sequence or len(bounds) != 2:
         raise ValueError(
@@ -222,6 +238,51 @@ def _split_sides(bounds: Any, x: Any) -> tuple[Any, Any]:
             f"(low, high) pair for each entry; not {bounds!r:.200}."
         )
     return bounds[0], bounds[1]
+
+
+def _warn_of_other_reading(bounds: Any, is_read_as_pairs: bool) -> None:
+    """Warns if two pairs for two variables may have been meant the other way."""
+    if has_tracers(bounds):
+        return
+
+    def as_box(sides: Any) -> np.ndarray:
+        return np.stack([_as_bound_array(sides[0], -np.inf), _as_bound_array(sides[1], np.inf)])
+
+    as_sides = as_box(bounds)
+    as_pairs = as_box(_unzip_pairs(bounds))
+    box, other_box = (as_pairs, as_sides) if is_read_as_pairs else (as_sides, as_pairs)
+    is_valid = np.all(box[0] <= box[1])  # An invalid box gets an error instead.
+    is_doubtful = not is_read_as_pairs or np.any(box[0] == box[1])
+    has_alternative = np.all(other_box[0] < other_box[1]) and not np.array_equal(box, other_box)
+    if is_valid and is_doubtful and has_alternative:
+        warnings.warn(
+            f"bounds={bounds} is ambiguous for two variables: it could be (lower, upper) or "
+            f"SciPy's (low, high) for each. It is read as lower={box[0].tolist()} and "
+            f"upper={box[1].tolist()}. To say which you mean, pass a tuple of two arrays, "
+            "(np.array(lower), np.array(upper)), or scipy.optimize.Bounds(lower, upper).",
+            stacklevel=_count_own_frames() + 1,
+        )
+
+
+def _count_own_frames() -> int:
+    """Returns the number of calls inside jaxcg that lead to the caller, including the caller."""
+    modules = (info.frame.f_globals.get("__name__", "") for info in inspect.stack(context=0)[1:])
+    return len(list(itertools.takewhile(lambda name: name.startswith("jaxcg."), modules)))
+
+
+def _is_two_pairs(bounds: Any) -> bool:
+    return len(bounds) == 2 and all(map(_is_pair, bounds))
+
+
+def _is_two_scalars(x: Any) -> bool:
+    return isinstance(x, list | tuple) and [getattr(leaf, "shape", None) for leaf in x] == [(), ()]
+
+
+def _squeeze_single_entry(side: Any) -> Any:
+    if np.size(side) != 1:
+        return side
+    # NumPy would turn `[None]` into an array of objects.
+    return side[0] if isinstance(side, list) else np.squeeze(side)
 
 
 def _unzip_pairs(pairs: Any) -> tuple[list[Any], list[Any]]:

@@ -195,16 +195,20 @@ def _find_nnx_state(module: Any) -> list[bool]:
 def _find_equinox_settings(module: Any, is_record: bool) -> list[bool]:
     """Marks an Equinox module's settings, which include its integers unless `is_record`."""
     equinox_module = loaded_class("equinox", "Module")
+    nnx_module = loaded_class("flax.nnx", "Module")
     # The Python numbers in Equinox's own layers, such as the rate of a dropout, are never trained.
     is_builtin_layer = type(module).__module__.startswith("equinox.")
 
     def is_submodule_or_list(node: Any) -> bool:
-        return node is not module and (isinstance(node, equinox_module) or is_number_list(node))
+        is_module = isinstance(node, (equinox_module, nnx_module))
+        return node is not module and (is_module or is_number_list(node))
 
     is_setting = []
     for node in jax.tree.leaves(module, is_leaf=is_submodule_or_list):
         if isinstance(node, equinox_module):
             is_setting += _find_equinox_settings(node, is_record)
+        elif isinstance(node, nnx_module):
+            is_setting += _find_nnx_state(node)
         else:
             is_hyperparameter = is_builtin_layer and isinstance(node, numbers.Number)
             is_fixed_integer = not is_record and is_integer(node)

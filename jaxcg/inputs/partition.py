@@ -21,7 +21,7 @@ are written as a pytree prefix of the start, such as `frozen`, are also read her
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Final
 
 import jax
@@ -137,7 +137,8 @@ class Partition:
         except (TypeError, ValueError):
             # The structures differ if the tree omits frozen leaves, or is the `nnx.State` of a
             # module. The names along each path are still those of the start, so match by them.
-            by_path = {_path_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+            entries = jax.tree.leaves_with_path(tree, is_leaf=is_number_list)
+            by_path = {_path_name(path): leaf for path, leaf in entries}
             leaves = [by_path.get(_path_name(path)) for path in self.paths]
 
         rows = zip(self.paths, leaves, self.free_indices, self.shapes, strict=True)
@@ -236,30 +237,45 @@ def read_entry_flags(
 
 
 def broadcast_prefix(
-    prefix: Any, tree: Any, expected: str, is_leaf: Callable[[Any], bool] = lambda _: False
+    prefix: Any,
+    tree: Any,
+    expected: str,
+    is_leaf: Callable[[Any], bool] = lambda _: False,
+    path: tuple[Any, ...] = (),
 ) -> Iterator[Any]:
     """Yields, for each leaf of `tree`, the part of `prefix` that applies to it.
 
     Args:
-        prefix: A pytree prefix of `tree`, in which `None` counts as a leaf.
+        prefix: A pytree prefix of `tree`, in which `None` counts as a leaf. A dict at any depth may
+            name only some children of its node, by key, attribute or index. The others get `None`.
         tree: A start, in which a list of numbers counts as a leaf.
         expected: The first sentence of the error, if `prefix` is not a prefix.
         is_leaf: Whether a node of either tree counts as a leaf, although it is a pytree.
+        path: Where `tree` lies in the whole start, for errors.
     """
     tree_is_leaf = is_number_list(tree) or is_leaf(tree) or jax.tree_util.all_leaves([tree])
+    if tree_is_leaf and isinstance(prefix, Mapping):
+        _check_keys(prefix, [], expected, path)
+        prefix = None
+
     prefix_is_leaf = prefix is None or is_leaf(prefix) or jax.tree_util.all_leaves([prefix])
     if tree_is_leaf or prefix_is_leaf:
         yield from (prefix for _ in jax.tree.leaves(tree, is_leaf=is_number_list))
     elif tree is not None:
         structure: Any
         # Flatten by one level only.
-        children, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+        children, structure = jax.tree.flatten_with_path(tree, lambda node: node is not tree)
         try:
             child_prefixes = structure.flatten_up_to(prefix)
         except ValueError as error:
-            raise ValueError(f"{expected} {error}") from error
-        for child_prefix, child in zip(child_prefixes, children, strict=True):
-            yield from broadcast_prefix(child_prefix, child, expected, is_leaf)
+            if not isinstance(prefix, Mapping):
+                raise ValueError(f"{expected} {error}") from error
+            names = [_path_name(key) for key, _ in children]
+            _check_keys(prefix, names, expected, path)
+            by_name = {str(key): part for key, part in prefix.items()}
+            child_prefixes = [by_name.get(name) for name in names]
+        for child_prefix, (key, child) in zip(child_prefixes, children, strict=True):
+            yield from broadcast_prefix(child_prefix, child, expected, is_leaf, path + key)
 
 
 def count_starts(stack: Partition) -> int:
@@ -323,6 +339,16 @@ def select_start(stack: Partition, row: Any) -> Partition:
     return make_start(stack, fixed_rows, free)
 
 
+def _check_keys(given: Mapping[Any, Any], names: list[str], expected: str, path: Any) -> None:
+    """Raises an error if a key of `given` is not among the names of a node's children."""
+    unknown = [key for key in given if str(key) not in names]
+    if unknown:
+        choices = f"has only {', '.join(names):.200}" if names else "has no keys"
+        raise ValueError(
+            f"{expected} The key {unknown[0]!r} is unknown: x{keystr(path)} {choices}."
+        ) from None
+
+
 def _find_numeric_leaves(leaves: list[Any]) -> list[bool]:
     """Returns whether each leaf of a start could be optimised, once it is converted to floats."""
     is_numeric = [is_number(leaf) and not looks_like_raw_key(leaf) for leaf in leaves]
@@ -350,7 +376,7 @@ def _read_flags(
     entries = jax.tree.leaves_with_path(start, is_leaf=is_number_list)
     if _is_function(given):
         answers = [
-            numeric and given(path, leaf[0] if stacked and np.ndim(leaf) else leaf)
+            numeric and given(path, leaf[0] if stacked and np.ndim(leaf) and len(leaf) else leaf)
             for (path, leaf), numeric in zip(entries, is_numeric, strict=True)
         ]
     else:

@@ -7,7 +7,11 @@ import pytest
 from scipy import optimize
 
 import jaxcg
+from benchmarks import deconvolution
 from jaxcg import Method, Status
+from jaxcg.geometry.box import Box
+from jaxcg.inputs.bounds import make_flat_geometry, normalize_bounds
+from jaxcg.vectors.layout import Layout, Space
 from tests.problems import START, rosenbrock
 
 TARGET = np.array([-2.0, 0.5, 3.0])
@@ -91,6 +95,58 @@ def test_bounds_may_be_a_pytree_prefix():
 def test_invalid_bounds_raise_an_error_that_says_why(bounds, message):
     with pytest.raises(ValueError, match=message):
         jaxcg.minimize(rosenbrock, START, bounds=bounds)
+
+
+def make_box(bounds, x, method=None):
+    space = Space(Layout.from_tree(x, pack=True), jnp.dtype(float))
+    box = make_flat_geometry(normalize_bounds(bounds, method), x, space)
+    assert isinstance(box, Box)
+    return box
+
+
+@pytest.mark.parametrize(
+    ("bounds", "method", "x", "lower"),
+    [
+        (([0, 1], [4, 5]), "lbfgs", jnp.zeros(2), [0, 1]),
+        (([0, 0], [1, 1]), "L-BFGS-B", jnp.zeros(2), [0, 1]),
+        ([(0, 1), (4, 5)], "L-BFGS-B", (jnp.zeros(()), jnp.zeros(())), [0, 1]),
+    ],
+)
+def test_two_pairs_that_may_be_meant_the_other_way_get_a_warning(bounds, method, x, lower):
+    with pytest.warns(UserWarning, match="bounds.*ambiguous") as caught:
+        box = make_box(bounds, x, method)
+    assert caught[0].filename == __file__
+    assert np.hstack(box.lower).tolist() == lower
+
+
+@pytest.mark.parametrize(
+    "bounds", [([0, 0], [1, 1]), ([0, 1], [1, 2]), (np.array([0, 1]), np.array([4, 5]))], ids=str
+)
+def test_two_sides_with_no_other_usable_reading_get_no_warning(bounds):
+    assert make_box(bounds, jnp.zeros(2)).upper[0].tolist() == list(bounds[1])
+
+
+def test_one_zipped_pair_may_be_open():
+    assert make_box(zip([0], [None], strict=True), jnp.zeros(1)).upper == [np.inf]
+
+
+def test_an_infinite_derivative_on_a_bound_adds_nothing_to_the_slope():
+    x = jnp.array([0.0, 1])
+    gradient = jnp.array([np.inf, 2])
+    one = jnp.ones(())
+    _, slope = make_box((0, None), x).project_direction([x], [gradient], [-gradient], one, one)
+    assert slope == -4
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_a_deconvolution_succeeds_only_at_the_least_value():
+    # In these problems, Newton's step runs into bounds from just off them.
+    for seed in (240, 245, 258, 260):
+        problem = deconvolution.make_problem(seed)
+        result = deconvolution.solve(problem.matrix, problem.signal, "hhsfr")
+        assert result.success
+        assert problem.excess(result.x) < deconvolution.MAX_EXCESS
 
 
 @pytest.mark.slow

@@ -126,7 +126,9 @@ def test_non_numbers_stay_fixed_and_integers_become_floats():
     ("frozen", "error", "words"),
     [
         (True, ValueError, "Every number"),
-        ({"w": False}, ValueError, "prefix of x0"),
+        ([True, False], ValueError, "prefix of x0"),
+        ({"bias": True}, ValueError, "'bias' is unknown: x has only b, name, w"),
+        ({"w": {"first": True}}, ValueError, r"'first' is unknown: x\['w'\] has no keys"),
         (FROZEN | {"b": 1}, TypeError, r"True or False.*x0\['b'\]"),
         (FROZEN | {"w": [True] * 3}, ValueError, r"shape \(3,\)"),
     ],
@@ -134,6 +136,38 @@ def test_non_numbers_stay_fixed_and_integers_become_floats():
 def test_bad_input_raises_an_error_that_names_it(frozen, error, words):
     with pytest.raises(error, match=words):
         solve(frozen=frozen)
+
+
+def test_a_dict_may_name_only_some_keys_attributes_and_indices():
+    x0 = {
+        "net": eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(0)),
+        "head": nnx.Linear(2, 2, rngs=nnx.Rngs(0)),
+        "scale": np.ones(2),
+    }
+    frozen = {"net": {"layers": {0: {"weight": True}, 1: True}}, "head": {"kernel": True}}
+    free = partition_start(x0, frozen).free
+    names = [jax.tree_util.keystr(path, simple=True) for path, _ in jax.tree.leaves_with_path(free)]
+    assert [name.removesuffix("value") for name in names] == ["headbias", "netlayers0bias", "scale"]
+
+
+@pytest.mark.slow
+def test_partial_dicts_serve_as_frozen_and_as_bounds_in_every_front_end():
+    def fun(p):
+        return ((p["a"] - 1) ** 2 + (p["in"]["b"] - 2) ** 2 + (p["in"]["c"] - 3) ** 2) / 2
+
+    x0 = {"a": 0.0, "in": {"b": 0.0, "c": 0.0}}
+    options = {"frozen": {"a": True}, "bounds": (None, {"in": {"c": 2.5}})}
+    x = jaxcg.minimize(fun, x0, **options).x
+    np.testing.assert_allclose(jax.tree.leaves(x), [0, 2, 2.5])
+
+    starts = jax.tree.map(lambda leaf: np.full(2, leaf), x0)
+    best = jaxcg.multistart(fun, starts, **options).best
+    np.testing.assert_allclose(jax.tree.leaves(best.x), [0, 2, 2.5])
+
+    errors = jaxcg.standard_errors(fun, x, **options)
+    np.testing.assert_allclose(jax.tree.leaves(errors), [0, 1, 0])
+    with pytest.raises(ValueError, match=r"bounds.*'d' is unknown: x\['in'\] has only b, c"):
+        jaxcg.minimize(fun, x0, bounds=({"in": {"d": 0}}, None))
 
 
 def test_an_integer_that_is_a_setting_is_named():
