@@ -1,6 +1,6 @@
 """What a solve returns: a `Result`.
 
-After the record comes the function by which a driver (the loop around a solver's steps) fills it
+After the record come the functions by which a driver (the loop around a solver's steps) fills it
 in, and last those that print x.
 
 One call of a solver's `step` evaluates one trial point, so an iteration may take several. The
@@ -11,7 +11,9 @@ tries a Newton step, and passes if that finds no decrease. The module `format1` 
 
 import dataclasses
 import enum
+import threading
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,7 +25,7 @@ from jaxcg.convergence.status import RULE_FAILED_MESSAGE, Reason, Status, format
 from jaxcg.history import History
 from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.preconditioners.hessian import BAND, DENSE, HESSIAN_FORMS, LOW_RANK, UNBUILT, HessianPlan
-from jaxcg.serialization import format1
+from jaxcg.serialization import format1, pickles
 from jaxcg.solvers.base import AbstractSolver, SolverState
 
 _MAX_PRINTED_ENTRIES = 20  # A printed result gives only the size of a larger x.
@@ -73,7 +75,7 @@ class Result:
     history: History | None = None
     state: dict[str, Array] | None = None
 
-    # The last two fields are not part of the pytree, so `jit` and `jax.tree.map` reset them to
+    # The remaining fields are not part of the pytree, so `jit` and `jax.tree.map` reset them to
     # `None`. Users save whole results with Orbax, which restores a file only into a tree of the
     # same structure, so a new leaf would make their saved files unreadable.
 
@@ -90,6 +92,16 @@ class Result:
     #   "unverified"  the value stopped decreasing, with `verify=False`;
     #   None     unknown: the result is not from `multistart`, or `ftol` added a second test.
     _success_test: str | None = dataclasses.field(default=None, compare=False, kw_only=True)
+
+    # What `method="auto"` has measured toward a switch, so that a resumed solve makes the same one.
+    _review: Any = dataclasses.field(default=None, compare=False, kw_only=True)
+
+    # If a solve was stopped just after an interpolated step, `jac` is evaluated for the user. This
+    # is then the solver's interpolated gradient, which `resume=` needs.
+    _estimated_jac: Any = dataclasses.field(default=None, compare=False, kw_only=True)
+
+    # Whether x lies on a manifold, in a result of `multistart`, which has no `state` to say so.
+    _has_manifold: bool | None = dataclasses.field(default=None, compare=False, kw_only=True)
 
     @property
     def preconditioner(self) -> str | None:
@@ -140,6 +152,13 @@ class Result:
             lines.append(f"{num_failed_rules} of {self.status.size}: {RULE_FAILED_MESSAGE}")
         return "\n".join(lines)
 
+    def __getstate__(self) -> dict[str, Any]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return pickles.pack_functions(fields)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(pickles.unpack_functions(fields))
+
     def __repr__(self) -> str:
         status = self.status
         # JAX also builds results whose leaves are shapes, shardings or other placeholders.
@@ -184,7 +203,7 @@ class Result:
         return {Status(status): counts[status] for status in sorted(counts)}
 
 
-_NON_LEAF_FIELDS = ["_learned", "_success_test"]
+_NON_LEAF_FIELDS = [field.name for field in dataclasses.fields(Result) if field.kw_only]
 jax.tree_util.register_dataclass(
     Result,
     data_fields=[
@@ -193,6 +212,52 @@ jax.tree_util.register_dataclass(
     meta_fields=[],
     drop_fields=_NON_LEAF_FIELDS,
 )
+
+
+class _Completion:
+    """Computes a complete result at most once. A callback may hand its result to another thread."""
+
+    def __init__(self, compute: Callable[[], Result]) -> None:
+        self._compute: Callable[[], Result] | None = compute
+        self._result: Result | None = None
+        self._lock = threading.Lock()
+
+    def get(self) -> Result | None:
+        with self._lock:
+            if self._compute is not None:
+                self._result = self._compute()
+                self._compute = None  # This releases the solver's buffers.
+            return self._result
+
+
+class _DeferredField:
+    """Supplies a field that an instance lacks: from its `_Completion`, or else as `None`.
+
+    Python consults this class attribute only if the instance has no attribute of the same name.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Result | None, owner: type) -> Any:
+        completion = None if result is None else vars(result).get("_completion")
+        return None if completion is None else getattr(completion.get(), self._name)
+
+
+_DEFERRED_FIELDS = ("history", "state", "_learned", "_review")
+for _name in _DEFERRED_FIELDS:
+    setattr(Result, _name, _DeferredField(_name))
+
+
+def defer_state(result: Result, compute_complete: Callable[[], Result]) -> Result:
+    """Returns `result` with the state and history of `compute_complete()`, made when first read.
+
+    A solver's state can be many times the size of x, and most calls of a callback never read it.
+    """
+    deferred = object.__new__(Result)
+    fields = {name: value for name, value in vars(result).items() if name not in _DEFERRED_FIELDS}
+    vars(deferred).update(fields, _completion=_Completion(compute_complete))
+    return deferred
 
 
 def result_from_state(solver: AbstractSolver[Any], state: SolverState) -> Result:

@@ -11,6 +11,7 @@ stronger preconditioner on the way. The traced driver is one JAX program, for `j
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,7 +23,6 @@ from jaxcg.drivers import eager, method_switch, traced
 from jaxcg.extras import ProgressBar, close_on_exit
 from jaxcg.inputs.build import ProblemSetup, build_problem
 from jaxcg.inputs.options import Call, apply_scipy_options, read_options
-from jaxcg.inputs.partition import Partition
 from jaxcg.inputs.restriction import expand_result
 from jaxcg.inputs.user_functions import rewrite_errors
 from jaxcg.jax_compat.cache import cached_jit, uncached_jit
@@ -55,6 +55,7 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     manifold: Any = None,
     verify: bool = True,
+    callback_every: int = 1,
 ) -> Result:
     """Minimise a smooth function by nonlinear conjugate gradients.
 
@@ -90,11 +91,13 @@ def minimize(
             Hessian-vector products.
         stop: A traced function of the `Result` so far. The solve stops when it is true.
         callback: A Python function of the `Result` so far, called after each iteration. It stops
-            the solve by returning `True` or raising `StopIteration`.
+            the solve by returning `True` or raising `StopIteration`. Its `Result` can be kept or
+            saved, and passed as `resume`.
         history: `True` to record a `History`, `"iterates"` to include every x, or `"full"` to
             include each iteration's `nfev`, `aux` and `Products`.
         progress: Whether to draw a tqdm bar.
-        resume: An earlier result to continue from, in place of `x0`.
+        resume: An earlier result to continue from, in place of `x0`. The other options may
+            differ from those that made it, but a `manifold` must be given again.
         frozen: What to hold as it is given: a pytree prefix of `x0` with a boolean for each leaf
             or each entry, or a function `frozen(path, leaf)`. Its gradient is reported as zero.
         ftol: Also succeed once the value has decreased by less than `ftol * abs(value)` over a
@@ -106,6 +109,7 @@ def minimize(
         verify: Whether to include the optimality check, which confirms a minimum by a Newton step.
             `False` compiles sooner and takes less memory. Without a `tol`, the solve then succeeds
             once the value has stopped decreasing, which a saddle point or a plateau can cause too.
+        callback_every: `callback` is called only when `nit` is a multiple of this.
     """
     # Nothing has been assigned yet, so `locals()` holds exactly the arguments.
     keyword_options = read_options(locals())
@@ -118,12 +122,15 @@ def minimize(
     bar = ProgressBar("it") if progress else None
 
     setup = build_problem(call, x0, frozen, resume)
-    result = run_solver(setup, callback, bar)
+    result = run_solver(setup, callback, bar, callback_every)
     return expand_result(setup.partition, result)
 
 
 def run_solver(
-    setup: ProblemSetup, callback: eager.Callback | None, bar: ProgressBar | None
+    setup: ProblemSetup,
+    callback: eager.Callback | None,
+    bar: ProgressBar | None,
+    callback_every: int = 1,
 ) -> Result:
     """Solves a problem from Python if it holds no tracer, and otherwise as one traced program.
 
@@ -134,23 +141,25 @@ def run_solver(
     is_traced = under_jit() or has_tracers((problem, partition.free, partition.fixed, resume))
     with rewrite_errors("the objective's gradient"):
         if is_traced:
-            return _run_traced(setup, callback, bar)
-        return _run_eagerly(setup, callback, bar)
+            return _run_traced(setup, callback, callback_every, bar)
+        return _run_eagerly(setup, callback, callback_every, bar)
 
 
 def _run_eagerly(
-    setup: ProblemSetup, callback: eager.Callback | None, bar: ProgressBar | None
+    setup: ProblemSetup,
+    function: eager.Callback | None,
+    callback_every: int,
+    bar: ProgressBar | None,
 ) -> Result:
     problem, partition, resume = setup
+    callback = None
+    if function is not None:
+        expand = functools.partial(expand_result, partition)
+        callback = eager.ScheduledCallback(function=function, every=callback_every, expand=expand)
+
     solve = _choose_eager_driver(problem)
-    on_iteration = None if callback is None else _with_full_results(callback, partition)
     with close_on_exit(bar):
-        return solve(problem, partition.free, resume, on_iteration, bar)
-
-
-def _with_full_results(callback: eager.Callback, partition: Partition) -> eager.Callback:
-    """Wraps a callback, so that the fixed part is put back into each result that it sees."""
-    return lambda result: callback(expand_result(partition, result))
+        return solve(problem, partition.free, resume, callback, bar)
 
 
 def _choose_eager_driver(problem: traced.Problem) -> Callable[..., Result]:
@@ -164,11 +173,15 @@ def _choose_eager_driver(problem: traced.Problem) -> Callable[..., Result]:
 
 
 def _run_traced(
-    setup: ProblemSetup, callback: eager.Callback | None, bar: ProgressBar | None
+    setup: ProblemSetup,
+    callback: eager.Callback | None,
+    callback_every: int,
+    bar: ProgressBar | None,
 ) -> Result:
     problem, partition, resume = setup
     if callback is not None:
-        problem = dataclasses.replace(problem, observer=TracedCallback(callback, partition))
+        observer = TracedCallback(callback, callback_every, partition)
+        problem = dataclasses.replace(problem, observer=observer)
     solve = traced.solve if bar is None else TracedProgress(bar)
 
     # A program that calls this callback or this bar can serve no later solve, so it is not cached.

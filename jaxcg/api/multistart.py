@@ -16,7 +16,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -29,9 +29,10 @@ from jaxcg.api.observers import TracedCallback
 from jaxcg.drivers import batched, eager
 from jaxcg.drivers.traced import Problem
 from jaxcg.extras import ProgressBar, close_on_exit
+from jaxcg.geometry.product_manifold import ProductManifold
 from jaxcg.inputs.build import build_for_partition, build_multistart_problem
 from jaxcg.inputs.models import is_number
-from jaxcg.inputs.options import Call, Options, read_options
+from jaxcg.inputs.options import Call, Options, apply_scipy_options, read_options
 from jaxcg.inputs.partition import (
     Partition,
     count_starts,
@@ -155,6 +156,8 @@ def multistart(
     ftol: Any = None,
     manifold: Any = None,
     verify: bool = True,
+    options: Mapping[str, Any] | None = None,
+    callback_every: int = 1,
 ) -> MultiResult:
     """Minimise from many starts. The other options are those of `minimize`, for each start.
 
@@ -175,7 +178,8 @@ def multistart(
         progress: Whether to draw a tqdm bar of the solves that have ended.
     """
     # Nothing has been assigned yet, so `locals()` holds exactly the arguments.
-    call = Call(fun=fun, args=args, options=read_options(locals()))
+    keyword_options = read_options(locals())
+    call = Call(fun=fun, args=args, options=apply_scipy_options(keyword_options, options))
     if batch_size is not None and not (isinstance(batch_size, numbers.Integral) and batch_size > 0):
         raise ValueError(f"batch_size must be a positive integer or None, not {batch_size!r}.")
 
@@ -190,23 +194,26 @@ def multistart(
 
     # `best_start` supplies the fixed part of the best result.
     if fixed_parts_may_differ(stack):
-        summary = _solve_separate_problems(call, stack, num_lanes, callback, bar)
+        summary = _solve_separate_problems(call, stack, num_lanes, callback, callback_every, bar)
         best_start = select_start(stack, _best_index(summary.results))
     else:
         best_start = select_start(stack, 0)
         if callback is not None:
-            problem = dataclasses.replace(problem, observer=TracedCallback(callback, best_start))
+            observer = TracedCallback(callback, callback_every, best_start)
+            problem = dataclasses.replace(problem, observer=observer)
         summary = _solve_shared_problem(problem, stack.free, num_lanes, num_shards > 1, bar)
 
-    # `Result.message` names the test that a solve met, and usually reads it from the solver's
-    # state. These results keep no state, so the test is inferred from the options.
-    success_test = _only_success_test(call.options)
-    best = expand_result(best_start, summary.best)
-    results = expand_result(stack, summary.results)
+    # `Result.message` names the test that a solve met, and `resume=` asks whether it was on a
+    # manifold. Both usually read the solver's state, which these results do not keep.
+    describe = functools.partial(
+        dataclasses.replace,
+        _success_test=_only_success_test(call.options),
+        _has_manifold=isinstance(problem.solver.geometry, ProductManifold),
+    )
     return dataclasses.replace(
         summary,
-        best=dataclasses.replace(best, _success_test=success_test),
-        results=dataclasses.replace(results, _success_test=success_test),
+        best=describe(expand_result(best_start, summary.best)),
+        results=describe(expand_result(stack, summary.results)),
     )
 
 
@@ -272,6 +279,7 @@ def _solve_separate_problems(
     stack: Partition,
     num_lanes: int,
     callback: eager.Callback | None,
+    callback_every: int,
     bar: ProgressBar | None,
 ) -> MultiResult:
     """Solves starts that differ in their frozen values, each with an objective of its own."""
@@ -280,7 +288,7 @@ def _solve_separate_problems(
         # `fixed_rows` maps the index of each stacked fixed leaf to this start's row of it.
         fixed_rows, free = start
         setup = build_for_partition(call, make_start(stack, fixed_rows, free))
-        return run_solver(setup, callback, bar=None)
+        return run_solver(setup, callback, bar=None, callback_every=callback_every)
 
     fixed = jax.tree.map(jnp.asarray, stacked_fixed_leaves(stack))
     starts = (fixed, stack.free)

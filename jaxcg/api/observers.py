@@ -25,17 +25,20 @@ from jaxcg.drivers import eager, traced
 from jaxcg.extras import ProgressBar
 from jaxcg.inputs.partition import Partition
 from jaxcg.inputs.restriction import expand_result
-from jaxcg.jax_compat.control_flow import reduce_over_lanes, while_any
+from jaxcg.jax_compat.control_flow import bounded_while_any, reduce_over_lanes, while_any
 from jaxcg.jax_compat.tracing import has_tracers
-from jaxcg.result import Result, result_from_state
+from jaxcg.result import Result, defer_state
+from jaxcg.serialization import format1
 from jaxcg.solvers.base import SolverState
+from jaxcg.vectors.scalars import as_int32
 
 
 class TracedCallback:
-    """Calls the user's callback after each iteration, with the fixed part put back into x."""
+    """Calls the user's callback every so many iterations, with the fixed part put back into x."""
 
-    def __init__(self, callback: eager.Callback, partition: Partition) -> None:
+    def __init__(self, callback: eager.Callback, every: int, partition: Partition) -> None:
         self._callback = callback
+        self._every = every
         self._partition = partition
 
     def __call__(self, problem: traced.Problem, state: SolverState, x_changed: Array) -> Array:
@@ -45,9 +48,24 @@ class TracedCallback:
             problem: The problem, whose variables are the free part.
             state: The solve so far.
             x_changed: Whether the solver's last step moved x, which a rejected trial does not.
-                Every step calls the host, but only one that moved x calls the user's callback.
         """
-        result = result_from_state(problem.solver, state)
+        is_due = x_changed & (state.nit % self._every == 0)
+
+        # This is a `cond`, written as a loop of at most one pass. Under `vmap`, JAX allows a call
+        # to the host in a loop but not in a `cond`.
+        should_stop, _ = bounded_while_any(
+            like=state,
+            init=jnp.zeros_like(is_due),
+            max_iterations=as_int32(1),
+            cond_fun=lambda _: is_due,
+            body_fun=lambda _: self._call_host(problem, state, is_due),
+        )
+        return should_stop
+
+    def _call_host(self, problem: traced.Problem, state: SolverState, is_due: Array) -> Array:
+        """Sends the solve to the host, which calls the callback in each lane that `is_due`."""
+        result = eager.result_for_callback(problem, state, is_due)
+        saved_state = format1.to_dict(problem.solver, state, problem.placeholders)
 
         # A fixed leaf that is traced has no value until the solve runs, so it is sent to the host
         # with the result. The host function closes over the other leaves, and over no tracer.
@@ -57,20 +75,25 @@ class TracedCallback:
         concrete_fixed = [None if index in traced_fixed else leaf for index, leaf in fixed.items()]
         host_partition = dataclasses.replace(self._partition, leaves=concrete_fixed, free=None)
 
-        structure: Any
-        leaves, structure = jax.tree.flatten((result, x_changed, lax.stop_gradient(traced_fixed)))
-        dtypes = [jax.typeof(leaf).dtype for leaf in leaves]
-        key_impls = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
+        result_arrays, decode_result = _encode_tree((result, lax.stop_gradient(traced_fixed)))
+        state_arrays, decode_state = _encode_tree(saved_state)
+        num_result_arrays = len(result_arrays)
         callback = self._callback
-        is_x64_enabled = jax.enable_x64.value
 
-        def on_host(*arrays: Any) -> np.bool_:
-            with jax.enable_x64(is_x64_enabled):
-                decoded = structure.unflatten(map(_decode, arrays, dtypes, key_impls))
-                return np.bool_(_run_callback(callback, host_partition, *decoded))
+        def on_host(is_due: Any, *arrays: Any) -> np.bool_:
+            if not is_due:
+                return np.False_
+            result, fixed_values = decode_result(arrays[:num_result_arrays])
+            leaves = [fixed_values.get(index, leaf) for index, leaf in enumerate(concrete_fixed)]
+            result = expand_result(dataclasses.replace(host_partition, leaves=leaves), result)
 
-        call_host = _make_host_predicate(on_host, batch_shape=())
-        return x_changed & call_host(*map(_encode, leaves))
+            def make_complete_result() -> Result:
+                return dataclasses.replace(result, state=decode_state(arrays[num_result_arrays:]))
+
+            return np.bool_(eager.run_callback(callback, defer_state(result, make_complete_result)))
+
+        call_host = _make_host_predicate(_keep_x64_setting(on_host), batch_shape=())
+        return call_host(is_due, *result_arrays, *state_arrays)
 
 
 class _ChunkState(NamedTuple):
@@ -151,22 +174,15 @@ def from_words(words: Array | np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.ascontiguousarray(words).view(dtype)[..., 0]
 
 
-def _run_callback(
-    callback: eager.Callback,
-    partition: Partition,
-    result: Result,
-    x_changed: Any,
-    traced_fixed: dict[int, Any],
-) -> bool:
-    """Calls the callback for one lane, on the host, and returns whether it asks to stop.
+def _keep_x64_setting(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns a function that runs under the present `jax.enable_x64` setting, on any thread."""
+    is_x64_enabled = jax.enable_x64.value
 
-    `traced_fixed` holds the values of the fixed leaves that `partition` lacks, by index.
-    """
-    if not x_changed:
-        return False
-    leaves = [traced_fixed.get(index, leaf) for index, leaf in enumerate(partition.leaves)]
-    full_result = expand_result(dataclasses.replace(partition, leaves=leaves), result)
-    return eager.run_callback(callback, full_result)
+    def with_setting(*arguments: Any) -> Any:
+        with jax.enable_x64(is_x64_enabled):
+            return function(*arguments)
+
+    return with_setting
 
 
 def _make_host_predicate(
@@ -220,6 +236,39 @@ def _map_over_lanes(
         return np.array(answers, bool)
 
     return on_all_lanes
+
+
+def _encode_tree(tree: Any) -> tuple[list[Array], Callable[..., Any]]:
+    """Returns arrays to send to the host, and a function that rebuilds the tree from them there.
+
+    Every array adds a fixed cost to the trip, so the scalars of each dtype travel as one array.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+
+    # A group lists the indices of the leaves that travel together.
+    groups: dict[Any, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        is_number = leaf.ndim == 0 and not _is_key(leaf)
+        groups.setdefault(leaf.dtype.name if is_number else index, []).append(index)
+
+    arrays = [
+        jnp.stack([leaves[index] for index in group]) if len(group) > 1 else leaves[group[0]]
+        for group in groups.values()
+    ]
+    dtypes = [array.dtype for array in arrays]
+    key_impls = [jax.random.key_impl(array) if _is_key(array) else None for array in arrays]
+
+    def decode_tree(encoded: list[Any]) -> Any:
+        decoded = map(_decode, encoded, dtypes, key_impls)
+        by_index: dict[int, Any] = {}
+        for group, array in zip(groups.values(), decoded, strict=True):
+            parts = jax.device_put(list(np.asarray(array))) if len(group) > 1 else [array]
+            by_index.update(zip(group, parts, strict=True))
+        return structure.unflatten(by_index[index] for index in sorted(by_index))
+
+    return [_encode(array) for array in arrays], _keep_x64_setting(decode_tree)
 
 
 def _encode(leaf: Array) -> Array:

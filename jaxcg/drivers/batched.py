@@ -9,9 +9,9 @@ pauses itself by making a *request* for rare and costly work: a test of whether 
 minimum, or a rebuild of its preconditioner. Steps leave it as it is until `handle_requests` has
 done that work. Under `vmap` all lanes pay for the work, so it waits until many are paused.
 
-`cond_if_any` and `while_any` are `lax.cond` and `lax.while_loop`, except that if the user's own
-`vmap` encloses this code, they run for all of its elements when any one needs them. `while_any`
-takes first the data that its body closes over, to tell how they are sharded.
+`while_any` is `lax.while_loop`, except that if the user's own `vmap` encloses this code, it runs
+for all of its elements when any one needs it. It takes first the data that its body closes over, to
+tell how they are sharded. `bounded_while_any` adds a limit on the passes.
 
 An argument `lanes` is a dummy array with an entry for each lane. Its length is static under `jit`.
 """
@@ -32,7 +32,7 @@ from jaxcg.convergence.status import Status
 from jaxcg.drivers import eager, traced
 from jaxcg.drivers.traced import Problem, Run
 from jaxcg.jax_compat.cache import cached_jit, uncached_jit
-from jaxcg.jax_compat.control_flow import cond_if_any, while_any
+from jaxcg.jax_compat.control_flow import bounded_while_any, while_any
 from jaxcg.jax_compat.tracing import has_tracers, under_jit
 from jaxcg.result import Result
 from jaxcg.solvers.base import SolverState
@@ -245,8 +245,15 @@ def _run_pool(problem: Problem, starts: Any, pool: Pool, max_steps: Array) -> Po
         max_idle = where(has_more_starts, max(num_lanes // _LANES_PER_IDLE, 1), num_lanes)
         runs, steps_left = _step_lanes(problem, pool.runs, max_idle, steps_left)
 
-        handle_requests = functools.partial(traced.handle_requests, problem, runs, jax.vmap)
-        runs = cond_if_any(_should_handle_requests(runs.state), handle_requests, runs)
+        # A request may call the user's callback. Under `vmap`, JAX allows that in a loop of at most
+        # one pass, but not in a `cond`.
+        runs, _ = bounded_while_any(
+            like=problem,
+            init=runs,
+            max_iterations=as_int32(1),
+            cond_fun=lambda runs: _should_handle_requests(runs.state),
+            body_fun=functools.partial(traced.handle_requests, problem, vectorize=jax.vmap),
+        )
         return _store_results(problem, pool._replace(runs=runs)), steps_left
 
     pool, _ = while_any(problem, (pool, as_int32(max_steps)), cond_fun, body_fun)

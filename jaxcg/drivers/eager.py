@@ -7,9 +7,11 @@ One example is the optimality check, which solves the Newton system to confirm a
 lower point. Each kind of request is a separate program, so a solve compiles only those it makes.
 """
 
+import functools
 import time
+import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -24,7 +26,9 @@ from jaxcg.drivers import traced
 from jaxcg.drivers.traced import Problem, Run
 from jaxcg.extras import ProgressBar
 from jaxcg.jax_compat.cache import cached_jit
-from jaxcg.result import Result, result_from_state
+from jaxcg.result import Result, defer_state, result_from_state
+from jaxcg.solvers.base import SolverState
+from jaxcg.solvers.nonlinear_cg import is_interpolated
 from jaxcg.vectors.scalars import as_int32
 
 T = TypeVar("T")
@@ -38,6 +42,24 @@ _MAX_CHUNK_GROWTH = 30
 _MULTIPROCESS_CHUNK_STEPS = 100
 
 
+@dataclass(frozen=True)
+class ScheduledCallback:
+    """A callback with its settings. A driver takes a plain function too, with these defaults.
+
+    Attributes:
+        function: The user's function.
+        every: The function is called when the iteration count is a multiple of this.
+        expand: Puts what the solver does not see, such as frozen entries, back into a result.
+    """
+
+    function: Callback
+    every: int = 1
+    expand: Callable[[Result], Result] = lambda result: result
+
+    def __call__(self, result: Result) -> Any:
+        return self.function(result)
+
+
 def solve(
     problem: Problem,
     x0: Any,
@@ -49,7 +71,25 @@ def solve(
     problem = prepare_problem(problem)
     run = call_compiled(traced.init_run, problem, x0, resume)
     run = EagerLoop(problem, callback, bar).advance(run)
-    return call_compiled(traced.make_result, problem, run)
+    return make_result(problem, run)
+
+
+def make_result(problem: Problem, run: Run) -> Result:
+    """Returns the result of a run, whose `fun`, `jac` and `aux` are evaluated if it has stopped.
+
+    `stop` or a callback may end a solve just after an interpolated step. The result then keeps the
+    solver's estimates too, so that `resume=` goes on as if the solve had never stopped.
+    """
+    unwatched = replace(problem, stop=None)
+    result = call_compiled(traced.make_result, unwatched, run)
+
+    may_have_estimates = is_interpolated(run.state) is not None
+    is_stopped = int(run.state.status) == Status.STOPPED
+    if not (may_have_estimates and is_stopped and run.state.iterate.is_stale):
+        return result
+    evaluated_run = call_compiled(traced.evaluate_if_stopped, unwatched, run)
+    evaluated = call_compiled(traced.make_result, unwatched, evaluated_run)
+    return replace(evaluated, state=result.state, _estimated_jac=result.jac)
 
 
 def prepare_problem(problem: Problem) -> Problem:
@@ -67,38 +107,77 @@ class EagerLoop:
     """The Python loop for one problem. It remembers how many steps fill a chunk."""
 
     def __init__(
-        self, problem: Problem, callback: Callback | None, bar: ProgressBar | None
+        self,
+        problem: Problem,
+        callback: Callback | None,
+        bar: ProgressBar | None,
+        finish: Callable[[Run], Result] | None = None,
     ) -> None:
+        """Prepares the loop.
+
+        Args:
+            problem: The problem.
+            callback: The user's callback.
+            bar: The progress bar.
+            finish: The driver's way from a run to a result, if that is not `make_result`. It gives
+                the callback's results their state.
+        """
+        if callback is not None and not isinstance(callback, ScheduledCallback):
+            callback = ScheduledCallback(function=callback)
         self._problem = problem
         self._callback = callback
         self._bar = bar
+        self._finish = finish or functools.partial(make_result, problem)
         self._chunk_sizes = chunk_sizes()
 
     def advance(self, run: Run, max_nit: int = UNLIMITED) -> Run:
         """Runs the solve until it stops or has done `max_nit` iterations. It consumes `run`."""
         problem = self._problem
+        callback = self._callback
         nit = int(run.state.nit)
 
         while int(run.state.status) == Status.RUNNING and nit < max_nit:
+            next_call = UNLIMITED if callback is None else _next_multiple(nit, callback.every)
+
             request = Request(int(run.state.request))
             if request is Request.NONE:
-                # A callback sees every iteration.
-                chunk_end = np.int32(max_nit if self._callback is None else nit + 1)
+                chunk_end = np.int32(min(max_nit, next_call))
                 max_steps = next(self._chunk_sizes)
                 run = call_compiled(_run_chunk, problem, run, max_steps, chunk_end, donate=1)
             else:
                 run = call_compiled(_REQUEST_HANDLERS[request], problem, run, donate=1)
 
-            previous_nit = nit
             nit = int(run.state.nit)
             if self._bar is not None:
                 self._bar.show(nit, run.state.iterate.value)
 
-            if self._callback is not None and nit > previous_nit:
-                result = call_compiled(_current_result, problem, run)
-                if run_callback(self._callback, result):
-                    run = run._replace(state=run.state.stop_if(True))
+            if callback is not None and nit == next_call and self._call_back(callback, run):
+                run = run._replace(state=run.state.stop_if(True))
         return run
+
+    def _call_back(self, callback: ScheduledCallback, run: Run) -> bool:
+        """Shows the solve to the callback, and returns whether it asks to stop."""
+
+        def make_complete_result() -> Result:
+            complete = self._finish(run)
+            history = None if complete.history is None else complete.history.trimmed()
+            return callback.expand(replace(complete, history=history))
+
+        result = callback.expand(call_compiled(_current_result, self._problem, run))
+        result = defer_state(result, make_complete_result)
+        should_stop = run_callback(callback, result)
+
+        # The next chunk overwrites `run`. So if the callback has kept the result, reading its state
+        # here makes the copy that it may need later.
+        reference = weakref.ref(result)
+        del result
+        getattr(reference(), "state", None)
+        return should_stop
+
+
+def _next_multiple(number: int, divisor: int) -> int:
+    """Returns the least multiple of `divisor` that exceeds `number`."""
+    return (number // divisor + 1) * divisor
 
 
 def call_compiled(
@@ -141,6 +220,16 @@ def move_to_device(tree: T) -> T:
     return jax.tree.map(move, tree)
 
 
+def result_for_callback(problem: Problem, state: SolverState, is_wanted: Array) -> Result:
+    """Returns the solve so far, without its state. If `is_wanted`, `fun` and `aux` are those of x.
+
+    After an interpolated step, `jac` stays the solver's estimate, which `resume=` needs.
+    """
+    evaluated = traced._with_true_values(problem, state, is_wanted).iterate
+    iterate = state.iterate._replace(value=evaluated.value, aux=evaluated.aux)
+    return result_from_state(problem.solver, replace(state, iterate=iterate))
+
+
 def run_callback(callback: Callback, result: Result) -> bool:
     """Calls the user's callback, and returns whether it asks to stop.
 
@@ -160,7 +249,7 @@ def _run_chunk(problem: Problem, run: Run, max_steps: Array, max_nit: Array) -> 
 
 
 def _current_result(problem: Problem, run: Run) -> Result:
-    return result_from_state(problem.solver, run.state)
+    return result_for_callback(problem, run.state, jnp.asarray(True))
 
 
 def _run_check(problem: Problem, run: Run) -> Run:

@@ -40,6 +40,7 @@ from jaxcg.inputs.user_functions import trace_preconditioner, trace_stop, trace_
 from jaxcg.jax_compat.control_flow import vary_like, varying_axes
 from jaxcg.jax_compat.jaxprs import find_row_lengths
 from jaxcg.jax_compat.sharding import is_sharded, max_shard_count
+from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.objectives.hvp import needs_forward_mode
 from jaxcg.objectives.least_squares import ResidualObjective
 from jaxcg.objectives.scalar import Composite
@@ -97,6 +98,9 @@ def build_problem(
 
     with _suggest_freezing_integers(partition, x0, name):
         if resume is not None:
+            if resume._estimated_jac is not None:
+                resume = dataclasses.replace(resume, jac=resume._estimated_jac)
+            resume = restriction.with_structure_of_start(partition, resume)
             partition = restriction.partition_at(partition, resume)
             resume = restriction.restrict_result(partition, resume)
 
@@ -145,6 +149,8 @@ def _make_problem(
     is_automatic = options.is_automatic
     manifolds = resolve_manifolds(options.manifold, partition, free_starts)
     layout = _choose_layout(x, is_automatic, saved_state, manifolds)
+    if resume is not None and not manifolds:
+        _refuse_to_leave_manifold(resume)
 
     traced = trace_objective(fun, x, args, options.jac, options.has_aux)
 
@@ -231,14 +237,16 @@ def make_solver(
         # for dense BFGS. `operations` estimates the arithmetic in one evaluation.
         operations = None if traced is None else traced.operations
         num_with_metric = sum(manifold.has_own_metric for manifold in manifolds.values())
-        if saved_state is not None:
-            memory = format1.saved_memory(saved_state)
+        saved_memory = None if saved_state is None else format1.saved_memory(saved_state)
+        # Dense BFGS is allowed only if the user gave no preconditioner.
+        may_be_full = options.preconditioner is None
+        if saved_memory is not None and (may_be_full or saved_memory != "full"):
+            memory = saved_memory
         elif num_with_metric == len(layout.shapes):
             # The metric gives every variable its scale, and plain CG then takes the fewest steps.
             memory = 0
         else:
-            # Dense BFGS is allowed only if the user gave no preconditioner.
-            memory = auto_memory(layout, options.preconditioner is None, operations)
+            memory = auto_memory(layout, may_be_full, operations)
         method = method_with_memory(memory)
         max_pairs = auto_max_pairs(layout, operations)
 
@@ -337,6 +345,18 @@ def _uses_gauss_newton(objective: Any, options: Options) -> TypeGuard[ResidualOb
     """Returns whether Levenberg-Marquardt replaces nonlinear CG, if there are no manifolds."""
     is_least_squares = isinstance(objective, ResidualObjective) and objective.has_forward_mode
     return options.is_automatic and is_least_squares
+
+
+def _refuse_to_leave_manifold(resume: Result) -> None:
+    """Raises an error if a result lies on a manifold. A traced one stops the solve instead."""
+    has_manifold = resume._has_manifold
+    if resume.state is not None:
+        has_manifold = format1.saved_flags(resume.state).has_manifold
+    if not has_tracers(has_manifold) and has_manifold:
+        raise ValueError(
+            "resume is the result of a solve on a manifold, so pass the same manifold= again. To "
+            "leave the manifold, pass its x as x0 instead."
+        )
 
 
 def _choose_layout(

@@ -109,6 +109,13 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
         raise TypeError(
             f"callback must be a function that takes a Result, not {type(callback).__name__}."
         )
+    every = keywords["callback_every"]
+    is_integer = isinstance(every, int | np.integer) and not isinstance(every, bool)
+    if not (is_integer and 0 < every <= UNLIMITED):
+        raise ValueError(
+            f"callback_every must be a positive integer, not {every!r}. Under jit, close over it "
+            "or make it static."
+        )
 
     keywords = {
         **keywords,

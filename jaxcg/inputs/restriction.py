@@ -78,7 +78,10 @@ def expand_result(partition: Partition, result: Result) -> Result:
     x = partition.combine_with(result.x, fixed)
     zeros = _broadcast_leaves(partition, partition.fixed_zeros(), batch_shape)
     jac = partition.combine_with(result.jac, zeros)
-    return dataclasses.replace(result, x=x, jac=jac, history=history)
+    estimated_jac = result._estimated_jac
+    if estimated_jac is not None:
+        estimated_jac = partition.combine_with(estimated_jac, zeros)
+    return dataclasses.replace(result, x=x, jac=jac, history=history, _estimated_jac=estimated_jac)
 
 
 def restrict_result(partition: Partition, result: Result) -> Result:
@@ -94,6 +97,26 @@ def restrict_result(partition: Partition, result: Result) -> Result:
     return dataclasses.replace(result, x=partition.free, jac=jac, history=history)
 
 
+def with_structure_of_start(partition: Partition, result: Result) -> Result:
+    """Rebuilds a result's trees in the start's own structure, if their leaves have its paths.
+
+    A model's structure includes its static fields. A lambda there makes the structures of two
+    models differ, as after pickling or in a new process, although their parameters correspond.
+    """
+
+    def rebuild(tree: Any) -> Any:
+        entries = jax.tree.leaves_with_path(tree)
+        has_same_paths = [path for path, _ in entries] == partition.paths
+        return partition.unflatten([leaf for _, leaf in entries]) if has_same_paths else tree
+
+    history = result.history
+    if history is not None:
+        history = dataclasses.replace(history, x=rebuild(history.x))
+    return dataclasses.replace(
+        result, x=rebuild(result.x), jac=rebuild(result.jac), history=history
+    )
+
+
 def partition_at(partition: Partition, result: Result) -> Partition:
     """Returns a partition with the same free entries, and the values at which `result` ended."""
     free = result.x if partition.is_all_free else partition.filter(result.x, "resume.x")
@@ -104,10 +127,11 @@ def partition_at(partition: Partition, result: Result) -> Partition:
     def choose_leaf(given: Any, saved: Any) -> Any:
         # Use the saved leaf if x0 has an array or a float there, or if its type is unchanged. What
         # remains is a Python integer or flag that `jit` or a checkpoint has made an array. The
-        # objective could not use that as a shape or in an `if`, so x0's leaf is kept.
+        # objective could not use that as a shape or in an `if`, so x0's leaf is kept. So is a
+        # function, which a checkpoint may not hold.
         is_float = is_number(given) and not is_integer(given)
         can_use_saved = hasattr(given, "shape") or type(saved) is type(given) or is_float
-        return saved if can_use_saved else given
+        return saved if can_use_saved and not callable(given) else given
 
     saved_leaves = partition.structure.flatten_up_to(result.x)
     leaves = list(map(choose_leaf, partition.leaves, saved_leaves))

@@ -226,7 +226,7 @@ def trace_stop(stop: Any, x: Any, value_dtype: Any, aux: Any) -> ClosedFunction 
     )
     try:
         traced, _ = trace(predicate, result_types)
-    except jax.errors.ConcretizationTypeError as error:
+    except _TRACER_ERRORS as error:
         raise TypeError(
             "JAX cannot trace stop, which needs a Python value from the result. Write it with &, | "
             "and jax.numpy in place of `and`, `or` and `if`. Or pass it as callback, which may be "

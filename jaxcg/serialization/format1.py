@@ -18,20 +18,20 @@ with which the solve would give up.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg import vectors
 from jaxcg.convergence.status import Reason, Status
-from jaxcg.convergence.stopping_tests import Progress
+from jaxcg.convergence.stopping_tests import REEVALUATE, Progress
+from jaxcg.geometry.product_manifold import ProductManifold
 from jaxcg.jax_compat.sharding import has_explicit_sharding, replicate
 from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.linesearch import zoom
-from jaxcg.linesearch.interpolation import Trial
+from jaxcg.linesearch.interpolation import InterpolationState, Trial, init_interpolation
 from jaxcg.preconditioners.base import UserState
 from jaxcg.preconditioners.bfgs import BFGSState
 from jaxcg.preconditioners.hessian import UNBUILT, HessianPreconditionerState
@@ -62,6 +62,29 @@ Placeholders = tuple[tuple[str, jax.ShapeDtypeStruct], ...]
 _STALL_KEY = "monitor-stall"  # The stall status, or the `Reason` of a solve that has ended.
 _MIN_REASON = Reason.NOISE.value  # Reasons other than `NONE` start here, above every `Status`.
 _CHECKSUM_KEY = "fingerprint"
+_PRECONDITIONER_KEYS = ("course-learned-", "hessian_form")  # Each such key starts with one.
+
+# The entry "phase" of a `Result` is a row of fields of this many bits. The lowest is the phase, and
+# those of `Flags` follow in order.
+_BITS_PER_FIELD = 4
+
+
+class Flags(NamedTuple):
+    """Small integers for which the format has no key. Files of older releases hold zeros here.
+
+    Attributes:
+        has_manifold: Whether x lies on a manifold.
+        request: The `Request` that the solve is waiting for.
+        interpolation_score: The `score` of the `InterpolationState`.
+        is_interpolated: The field of that name in the `InterpolationState`.
+        rule_failed: Whether the user's rule has been called, and never gave a usable β.
+    """
+
+    has_manifold: Any
+    request: Any
+    interpolation_score: Any
+    is_interpolated: Any
+    rule_failed: Any
 
 
 def _subrecord(prefix: str = "") -> str:
@@ -154,7 +177,7 @@ def to_dict(
     """Returns `Result.state`. The iterate, the status and the counts are fields of the `Result`."""
     entries = {
         "version": as_int32(VERSION),
-        "phase": state.phase,
+        "phase": _pack_phase(state.phase, _collect_flags(solver, state)),
         "gradient_size": state.iterate.gradient_norm,
         "x_size": state.iterate.x_norm,
         **write_record(state.progress),
@@ -173,47 +196,39 @@ def to_dict(
     precond_state = solver.preconditioner.to_saved(state.precond_state)
     for record in (state.direction, state.search, precond_state):
         entries |= write_record(record)
-
-    if state.rule_record is not None:
-        # A rule that never gave a usable β leaves a direction of age 1, which is saved as -1.
-        rule_failed = state.rule_record == RULE_NEVER_USABLE
-        entries["course-age"] = where(rule_failed, -1, state.direction.age)
     return entries
 
 
 def from_dict(solver: AbstractSolver[Any], template: SolverState, entries: Entries) -> SolverState:
     """Rebuilds a state from `to_dict`'s entries, with the unsaved fields of `template`.
 
-    A saved `Reason` is dropped, and leaves the stall status `RUNNING`.
+    If another method or preconditioner made the entries, the state keeps the record of progress
+    alone, and its phase is `REEVALUATE`. A saved `Reason` is dropped, and leaves the stall status
+    `RUNNING`.
     """
     iterate = template.iterate._replace(
         gradient_norm=_read_array(entries, "gradient_size", template.iterate.gradient_norm),
         x_norm=_read_array(entries, "x_size", template.iterate.x_norm),
     )
+    entries = {**entries, "phase": _read_array(entries, "phase", template.phase)}
+    phase, *_ = _unpack_phase(entries)
     state = replace(
         template,
         iterate=iterate,
-        phase=_read_array(entries, "phase", template.phase),
-        progress=_without_reason(read_record(entries, template.progress)),
+        phase=as_int32(phase),
+        progress=_read_progress(entries, template.progress),
     )
-
     if isinstance(state, LMState):
-        damping = _read_array(entries, "damping", state.damping)
-        # `_write_levenberg_marquardt` saves this flag as the age of a dummy direction.
-        has_started = _read_array(entries, "course-age", as_int32(0)) > 0
-        return replace(state, damping=damping, has_started=has_started)
+        return _read_levenberg_marquardt(entries, state)
 
     assert isinstance(solver, NonlinearCG)
     assert isinstance(state, CGSolverState)
-    padded_template = solver.preconditioner.to_saved(state.precond_state)
-    padded_precond_state = read_record(entries, padded_template)
-    direction = read_record(entries, state.direction)
-    return replace(
-        state,
-        direction=direction._replace(age=jnp.abs(direction.age)),
-        search=read_record(entries, state.search),
-        precond_state=solver.preconditioner.from_saved(padded_precond_state),
-    )
+    return _read_nonlinear_cg(entries, solver, state)
+
+
+def saved_dtype(entries: Entries) -> Any:
+    """Returns the precision in which a saved solve computed."""
+    return jnp.result_type(entries["gradient_size"])
 
 
 def optax_to_dict(
@@ -272,11 +287,14 @@ def check_version(entries: Entries) -> None:
         )
 
 
-def saved_memory(entries: Entries) -> int | str:
+def saved_memory(entries: Entries) -> int | str | None:
     """Returns the quasi-Newton memory of one saved solve, for `method="auto"` to resume with.
 
     It is "full" for a dense BFGS matrix, m for L-BFGS with room for m pairs, and 0 for plain CG.
+    It is `None` for Levenberg-Marquardt.
     """
+    if "damping" in entries:
+        return None
     if "course-learned-full-matrix" in entries:
         return "full"
     inverse_triangle = entries.get("course-learned-pairs-inverse", ())  # Of shape (m, m).
@@ -294,9 +312,15 @@ def saved_reason(entries: Entries) -> Reason:
     return Reason(code) if code >= _MIN_REASON else Reason.NONE
 
 
+def saved_flags(entries: Entries) -> Flags:
+    """Returns the flags of a solve or of a batch, as integer arrays."""
+    _, *flags = _unpack_phase(entries)
+    return Flags(*flags)
+
+
 def count_failed_rules(entries: Entries) -> int:
     """Returns in how many of the saved solves the user's rule never gave a usable β."""
-    return int(jnp.sum(jnp.asarray(entries.get("course-age", 0)) < 0))
+    return int(np.sum(saved_flags(entries).rule_failed)) if entries else 0
 
 
 def saved_hessian_form(entries: Entries) -> Any:
@@ -367,6 +391,98 @@ def _read_array(entries: Entries, key: str, like: Array) -> Array:
     return entry if has_explicit_sharding(like) else replicate(entry)
 
 
+def _collect_flags(solver: AbstractSolver[Any], state: SolverState) -> Flags:
+    interpolation = init_interpolation()
+    rule_record = None
+    if isinstance(state, CGSolverState):
+        interpolation = state.interpolation or interpolation
+        rule_record = state.rule_record
+
+    # A solve that refused to resume without its manifold has left x on it.
+    was_refused = state.reason == Reason.MANIFOLD_MISSING.value
+    return Flags(
+        has_manifold=was_refused | isinstance(solver.geometry, ProductManifold),
+        request=state.request,
+        interpolation_score=interpolation.score,
+        is_interpolated=interpolation.is_interpolated,
+        rule_failed=rule_record == RULE_NEVER_USABLE,
+    )
+
+
+def _pack_phase(phase: Array, flags: Flags) -> Array:
+    for position, flag in enumerate(flags, start=1):
+        phase = phase | (as_int32(flag) << (position * _BITS_PER_FIELD))
+    return phase
+
+
+def _unpack_phase(entries: Entries) -> list[Any]:
+    """Returns the phase, followed by the fields of `Flags`. A concrete entry gives NumPy's."""
+    entry = entries["phase"]
+    packed = entry if has_tracers(entry) else np.asarray(entry, np.int32)
+    shifts = [position * _BITS_PER_FIELD for position in range(1 + len(Flags._fields))]
+    return [(packed >> shift) & (2**_BITS_PER_FIELD - 1) for shift in shifts]
+
+
+def _read_progress(entries: Entries, template: Progress) -> Progress:
+    """Reads the record of progress. An `ftol` that is new counts from the last decrease."""
+    reference_value = _read_array(entries, "monitor-marked_value", template.reference_value)
+    new_ftol = {"monitor-ftol_value": reference_value, "monitor-ftol_idle": as_int32(0)}
+    return _without_reason(read_record({**new_ftol, **entries}, template))
+
+
+def _read_levenberg_marquardt(entries: Entries, state: LMState) -> LMState:
+    """Undoes `_write_levenberg_marquardt`. Of another solver's entries, only the age applies."""
+    own_entries = _write_levenberg_marquardt(state)
+    state = replace(state, has_started=_read_array(entries, "course-age", as_int32(0)) > 0)
+    if not _has_entries_like(entries, own_entries):
+        return replace(state, phase=as_int32(REEVALUATE))
+
+    scales = [
+        _read_array(entries, f"course-direction-{index}", block)
+        for index, block in enumerate(state.scales)
+    ]
+    return replace(state, damping=_read_array(entries, "damping", state.damping), scales=scales)
+
+
+def _read_nonlinear_cg(
+    entries: Entries, solver: NonlinearCG, state: CGSolverState
+) -> CGSolverState:
+    """Reads the direction, the search and the preconditioner, if they are those of this method."""
+    padded_template = solver.preconditioner.to_saved(state.precond_state)
+    own_entries = write_record(state.direction) | write_record(padded_template)
+    has_other_preconditioner = any(
+        key.startswith(_PRECONDITIONER_KEYS) and key not in own_entries for key in entries
+    )
+    has_other_method = has_other_preconditioner or "damping" in entries
+
+    if has_other_method or not _has_entries_like(entries, own_entries):
+        # The direction restarts. Its age tells the stopping tests that the solve is under way.
+        age = _read_array(entries, "course-age", state.direction.age)
+        direction = state.direction._replace(age=age)
+        return replace(state, direction=direction, phase=as_int32(REEVALUATE))
+
+    flags = saved_flags(entries)
+    interpolation = InterpolationState(
+        score=as_int32(flags.interpolation_score),
+        is_interpolated=jnp.asarray(flags.is_interpolated > 0),
+    )
+    return replace(
+        state,
+        direction=read_record(entries, state.direction),
+        search=read_record(entries, state.search),
+        precond_state=solver.preconditioner.from_saved(read_record(entries, padded_template)),
+        interpolation=None if state.interpolation is None else interpolation,
+    )
+
+
+def _has_entries_like(entries: Entries, required: Entries) -> bool:
+    """Returns whether `entries` has every key of `required`, with the same shape."""
+    return all(
+        key in entries and jnp.shape(entries[key]) == jnp.shape(like)
+        for key, like in required.items()
+    )
+
+
 def _without_reason(progress: Progress) -> Progress:
     """Clears a `Reason` that was saved in the place of the stall status."""
     is_reason = progress.stall_status >= _MIN_REASON
@@ -375,14 +491,15 @@ def _without_reason(progress: Progress) -> Progress:
 
 
 def _write_levenberg_marquardt(state: LMState) -> dict[str, Array]:
-    """Returns the entries of Levenberg-Marquardt. Its scales and its Jacobian are not saved.
+    """Returns the entries of Levenberg-Marquardt. Its Jacobian is not saved.
 
-    The format gives every solve a direction and a line search, so this writes dummies. Only the
-    direction's `age` is read back: it carries `has_started`, which has no key of its own.
+    The format gives every solve a direction and a line search, which this solver lacks. So the
+    direction's `vector` carries the column scales, its `age` carries `has_started`, and the rest
+    are constants. Older releases saved zeros for the scales, which is how a new solve starts.
     """
     zero = jnp.zeros_like(state.damping)
     direction = Direction(
-        vector=vectors.full_like(state.scales, 0),
+        vector=state.scales,
         grad_scale=zero + 1,
         gg=zero,
         dd=zero,
