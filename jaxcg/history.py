@@ -194,8 +194,8 @@ def record_step(
     """Appends an entry if the solver has just ended an iteration or evaluated the start.
 
     `previous` and `state` are from before and after one call of the solver's `step`. `summary` has
-    that call's step length α, its β, whether its direction was a restart, and the products of the
-    next direction.
+    that call's step length α, its β, whether its direction was a restart, and the call of the
+    rule for the next direction.
     """
     iteration_ended = state.nit > previous.nit
     # The iterate may be evaluated again in mid-solve, and that must add no entry.
@@ -208,16 +208,17 @@ def record_step(
         length=summary.length,
         beta=where(iteration_ended, space.scalar(summary.beta), 0),
         is_restart=iteration_ended & summary.is_restart,
-        # A step with no products of its own, such as the check's, followed no rule's direction.
-        products=None if summary.products is None else history._next_products,
     )
-    history = _append_if(iteration_ended | is_start, space, history, state, step_taken)
+    # A step that calls no rule, such as the check's, did not follow a rule's direction either.
+    rule_call = summary.products
+    products = None if rule_call is None else history._next_products
+    history = _append_if(iteration_ended | is_start, space, history, state, step_taken, products)
     if history.products is None:
         return history
 
     # A new line search has a new direction. If x did not move, its products are zero.
     begins_search = iteration_ended | (previous.is_iterating & ~previous.is_in_phase(SEARCH))
-    new_products = _zero_products(space) if summary.products is None else summary.products
+    new_products = _zero_products(space) if rule_call is None else rule_call.products_or_zeros()
     next_products = tree_where(begins_search, new_products, history._next_products)
     return replace(history, _next_products=next_products)
 
@@ -265,7 +266,12 @@ def _awaits_evaluation(state: SolverState) -> Array:
 
 
 def _append_if(
-    condition: Array, space: Space, history: History, state: SolverState, summary: StepSummary
+    condition: Array,
+    space: Space,
+    history: History,
+    state: SolverState,
+    summary: StepSummary,
+    products: Products | None = None,
 ) -> History:
     """Appends the iterate of `state`, and the step that led to it, if `condition` holds."""
     iterate = state.iterate
@@ -281,7 +287,7 @@ def _append_if(
     if history.products is not None:
         entries["nfev"] = state.nfev
         entries["aux"] = iterate.aux
-        entries["products"] = summary.products or _zero_products(space)
+        entries["products"] = products or _zero_products(space)
 
     history = _write_if(condition, history, history.length, entries)
     return replace(history, length=history.length + as_int32(condition))

@@ -99,12 +99,18 @@ class RuleCall(NamedTuple):
     """What a rule was given in one update, and whether its answer was of use.
 
     Attributes:
-        products: The rule's argument. Every field is zero if there was no step to build on.
+        products: The rule's argument.
+        has_products: Whether there was a step to build on. If not, `products` are placeholders.
         is_usable: Whether the rule gave a finite descent direction, even if a restart replaced it.
     """
 
     products: Products
+    has_products: Array
     is_usable: Array
+
+    def products_or_zeros(self) -> Products:
+        """Returns the rule's argument, with zeros in place of placeholders."""
+        return jax.tree.map(lambda product: where(self.has_products, product, 0), self.products)
 
 
 class DirectionUpdate(NamedTuple):
@@ -340,9 +346,8 @@ def compute_beta(
 
     is_restart = ~is_usable | _is_restart_due(restart, arguments, age)
     beta = tree_where(is_restart, steepest_descent, beta)
-
-    recorded = jax.tree.map(lambda product: where(has_products, product, 0), products)
-    return beta, is_restart, RuleCall(products=recorded, is_usable=is_usable)
+    call = RuleCall(products=arguments, has_products=has_products, is_usable=is_usable)
+    return beta, is_restart, call
 
 
 def _is_descent(beta: Array, products: Products) -> Array:

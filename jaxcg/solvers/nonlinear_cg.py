@@ -63,7 +63,7 @@ from jaxcg.objectives.hvp import gauss_newton_matvec, make_hessian_operator, max
 from jaxcg.objectives.least_squares import MIN_OUTLIER_WEIGHT, ResidualObjective
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.preconditioners.base import AbstractPreconditioner
-from jaxcg.rules import Products, Rule
+from jaxcg.rules import Rule
 from jaxcg.solvers.base import AbstractSolver, SolverState, StepSummary
 from jaxcg.solvers.direction import (
     Direction,
@@ -212,13 +212,13 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
     ) -> tuple[CGSolverState, StepSummary]:
         direction = state.direction
         state, last = self.take_trial(objective, state)
-        state, products = self._update_direction(state, last)
+        state, rule_call = self._update_direction(state, last)
 
         summary = StepSummary(
             length=last.length / self.preconditioner.natural_step(direction.grad_scale),
             beta=direction.beta,
             is_restart=direction.age == 1,
-            products=products,
+            products=rule_call,
         )
         return state, summary
 
@@ -252,8 +252,8 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
 
     def _update_direction(
         self, state: CGSolverState, last: LastStep
-    ) -> tuple[CGSolverState, Products | None]:
-        """Does the work of `update_direction`, and also returns the rule's argument, if any."""
+    ) -> tuple[CGSolverState, RuleCall | None]:
+        """Does the work of `update_direction`, and also returns the call of the rule, if any."""
         update = DirectionUpdate(
             geometry=self.geometry,
             preconditioner=self.preconditioner,
@@ -264,7 +264,6 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
         direction, precond_state, rule_call = update.apply(
             state.direction, state.precond_state, last, state.iterate
         )
-        products = None if rule_call is None else rule_call.products
         new_state = replace(
             state,
             direction=direction,
@@ -278,13 +277,13 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
         new_state = replace(new_state, search=tree_where(last.needs_update, search, state.search))
 
         if not self.preconditioner.needs_hessian:
-            return new_state, products
+            return new_state, rule_call
         max_hvps = (self.monitor.maxfev - state.nfev) // max_evals_per_hvp(self.geometry)
         is_due = self.preconditioner.wants_refactor(precond_state, max_hvps)
         # `is_in_phase` is false if the solve has stopped or has a request, so none is replaced.
         refactors = last.needs_update & is_due & state.is_in_phase(SEARCH)
         request = where(refactors, Request.REFACTOR.value, state.request)
-        return replace(new_state, request=request), products
+        return replace(new_state, request=request), rule_call
 
     def precondition(self, state: CGSolverState, v: Vector) -> Vector:
         return self.preconditioner.apply(state.precond_state, v, state.iterate.x)
@@ -685,7 +684,7 @@ def _update_rule_record(state: CGSolverState, call: RuleCall | None) -> Array | 
 
     # At a minimum no direction is downhill, so a failure there is not the rule's.
     seems_converged = (state.status == Status.CONVERGED.value) | state.has_request(Request.CHECK)
-    had_chance = (call.products.gg > 0) & ~seems_converged
+    had_chance = call.has_products & (call.products.gg > 0) & ~seems_converged
     outcome = select(
         (call.is_usable, RULE_WAS_USABLE),
         (had_chance, RULE_NEVER_USABLE),
