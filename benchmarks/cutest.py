@@ -2,14 +2,14 @@
 
 Solved means that the largest gradient entry, recomputed at the returned point, is at most 1e-6
 within 10,000 iterations. To confirm an improvement, run it again with --move or --rescale.
+
+To rank a rule of your own beside the three hybrids: --rule my_rules.py:my_hybrid
 """
 
-import importlib
-import inspect
-import zlib
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 
 import jaxcg
 from benchmarks.harness import cli, report, runner
@@ -18,6 +18,7 @@ from benchmarks.solvers import Solver, compiled, ours, registry
 from benchmarks.suites import cutest, moved, rescaled
 
 _OURS = "auto", "auto-jit", "hhsfr", "ccomb", "hlscd", "ttprp", "spectral"
+_RIVALS_OF_A_RULE = "hhsfr", "ccomb", "hlscd", "cg-descent"
 SOLVERS = registry.choose(
     *_OURS,
     *("cg-descent", "lm-cg-descent", "optax-lbfgs"),
@@ -37,13 +38,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument(
         "--rule",
-        metavar="MODULE:FUNCTION",
-        help="also run a rule of your own, or one that jaxcg has a name for",
+        metavar="FILE:NAME",
+        help="rank a rule or a Method from a Python file or a module, or a rule that jaxcg names",
     )
-    options, own = parser.parse_args(arguments), {}
+    options = parser.parse_args(arguments)
+    own: dict[str, Solver] = {}
     if options.rule is not None:
+        if options.publish:
+            parser.error("--publish is for the manual's own solvers, so it takes no --rule.")
         own = with_rule(options.rule)
-        options.solvers = [*(options.solvers or ["hhsfr", "cg-descent"]), *own]
+        options.solvers = [*(options.solvers or _RIVALS_OF_A_RULE), *own]
     with jax.enable_x64():
         cases = cli.select(cutest.cases(), options)
     name = "cutest"
@@ -64,16 +68,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def with_rule(given: str) -> dict[str, Solver]:
-    """Its name holds a checksum of its file, so that an edited rule is run afresh."""
+    """Returns the solver that ``--rule`` describes, under the name by which its solves are saved.
+
+    For a user's rule, that name holds a checksum of the method, so an edited rule is run afresh.
+    """
     place, _, name = given.rpartition(":")
     try:
         if not place:
             return {name: ours.jitted(f"jaxcg {name}", jaxcg.Method(name))}
-        module = importlib.import_module(place)
-        method = jaxcg.Method(getattr(module, name))
-    except (AttributeError, ImportError, TypeError, ValueError) as error:
-        raise SystemExit(f"Cannot load the rule {given}: {error}") from error
-    return {f"{name}-{zlib.crc32(inspect.getsource(module).encode()):x}": ours.jitted(name, method)}
+        source = ours.MethodSource(place=place, name=name)
+        # Tracing a solve reports a faulty rule at once, and not as a failure on every problem.
+        with jax.enable_x64():
+            method = source.load()
+            jax.eval_shape(lambda x: jaxcg.minimize(jnp.cosh, x, method=method, tol=0).x, 1.0)
+        checksum = source.checksum()
+    except (AttributeError, ImportError, OSError, SyntaxError, TypeError, ValueError) as error:
+        reason = "\n".join([str(error), *getattr(error, "__notes__", [])])
+        raise SystemExit(f"Cannot load the rule {given}: {reason}") from error
+    return {f"{name}-{checksum:08x}": ours.from_source(source, checksum)}
 
 
 def against_all_peers(records: Records) -> str:

@@ -1,11 +1,17 @@
 """jaxcg's methods and front ends as benchmark solvers."""
 
+import importlib
+import runpy
+import sys
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 import jaxcg
@@ -17,6 +23,46 @@ from benchmarks.solvers.interface import (
     prepare_program,
 )
 from benchmarks.suites import Data, Problem
+
+
+class MethodSource(NamedTuple):
+    """Where a user's rule or `Method` is defined.
+
+    The worker process loads it from there, since a lambda or a closure cannot be pickled.
+
+    Attributes:
+        place: The path of a Python file, or the name of a module.
+        name: The name of the rule or the method in it.
+    """
+
+    place: str
+    name: str
+
+    def load(self) -> jaxcg.Method:
+        namespace = _load_namespace(self.place)
+        if self.name not in namespace:
+            raise AttributeError(f"{self.place} defines no {self.name!r}.")
+        member = namespace[self.name]
+        return member if isinstance(member, jaxcg.Method) else jaxcg.Method(member)
+
+    def checksum(self) -> int:
+        """Returns a number that changes with the method's settings, formulas and constants.
+
+        It is taken from the traced functions, so it also covers what they import from other files.
+        """
+        scalar = jax.ShapeDtypeStruct((), np.float64)
+        products = jaxcg.Products(**dict.fromkeys(jaxcg.Products._fields, scalar))
+
+        def describe(setting: Any) -> Any:
+            if not callable(setting):
+                return setting
+            # JAX caches traces by function, so a new function ensures that this one is up to date.
+            return jax.jit(lambda p: setting(p)).lower(products).as_text()
+
+        with jax.enable_x64():
+            method = self.load()
+            settings = [describe(setting) for setting in vars(method).values()]
+        return zlib.crc32(repr(settings).encode())
 
 
 def jitted(label: str, method: str | jaxcg.Method, **options: Any) -> Solver:
@@ -39,6 +85,11 @@ def published(label: str, paper: str, rule: str | None = None) -> Solver:
     return Solver(label, partial(_prepare_published, _Published(paper, rule)))
 
 
+def from_source(source: MethodSource, checksum: int) -> Solver:
+    """A user's method under `jit`. It refuses to run if its source has another checksum."""
+    return Solver(source.name, partial(_prepare_from_source, source, checksum))
+
+
 def multistart(problem: Problem, x0: Any, data: Data, *, method: str) -> Outcome:
     found = jaxcg.multistart(problem.fun, x0, data, method=method, **_settings(problem))
     return _outcome(found.results)
@@ -58,6 +109,26 @@ def _minimize_without_tol(problem: Problem, x0: Any, data: Data, **options: Any)
 def _prepare_eager(problem: Problem, **options: Any) -> Solve:
     x0, data = jax.device_put((problem.x0, problem.data))
     return lambda: jax.block_until_ready(_minimize(problem, x0, data, **options))
+
+
+def _prepare_from_source(source: MethodSource, checksum: int, problem: Problem) -> Solve:
+    # A long run starts new workers, which read the file again. The harness saves no record after
+    # an `ImportError`.
+    if source.checksum() != checksum:
+        raise ImportError(f"{source.place} was edited during the run. Run the command again.")
+    return prepare_program(partial(_minimize, method=source.load()), problem)
+
+
+def _load_namespace(place: str) -> dict[str, Any]:
+    """Returns the variables of a Python file or a module."""
+    if not place.endswith(".py"):
+        return vars(importlib.import_module(place))
+
+    # As for a script, the file may import the files beside it.
+    folder = str(Path(place).resolve().parent)
+    if folder not in sys.path:
+        sys.path.append(folder)
+    return runpy.run_path(place)
 
 
 def _settings(problem: Problem) -> dict[str, Any]:
