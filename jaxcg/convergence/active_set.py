@@ -28,7 +28,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import vectors
-from jaxcg.convergence.newton_solvers import solve_newton_system
+from jaxcg.convergence.newton_solvers import ALWAYS_DENSE_SIZE, solve_newton_system
 from jaxcg.convergence.newton_system import (
     NOISE_MULTIPLE,
     NewtonSolverKind,
@@ -46,7 +46,7 @@ from jaxcg.vectors.scalars import as_int32, select, tree_where, where
 _CLEAR_DECREASE_MULTIPLE = 100
 # With such a step in hand, further solves only improve it, and this many are enough. Without one,
 # the verdict depends on them.
-_MAX_SOLVES_AFTER_DECREASE = 8
+_MAX_SOLVES_AFTER_DECREASE = 32
 _MAX_SOLVES = 64
 # Each trial of the projected search is this many times shorter than the last. 8¹⁸ spans the digits
 # of float64.
@@ -250,9 +250,12 @@ def _run_iteration(
     full_decrease = state.decrease + gain
     is_negligible = full_decrease <= negligible_decrease
 
-    # If the first Newton step gains much before it meets a bound, the check can try it at once. Far
-    # from a minimum, that is better than refining a model that may be poor.
-    first_step_suffices = is_first & ((unblocked_decrease > clear_decrease) | ~model.is_solved)
+    # If the first Newton step gains much before it meets a bound, the check can try it at once, and
+    # damp it where the model is poor. That suits a small problem, which is checked often. A large
+    # one is checked seldom, so it needs the better step that further solves give.
+    is_small = space.layout.real_size <= ALWAYS_DENSE_SIZE
+    can_try_at_once = (unblocked_decrease > clear_decrease) & is_small
+    first_step_suffices = is_first & (can_try_at_once | ~model.is_solved)
 
     # 2. Find the multipliers, and a feasible point on the path.
     search = _search_path(
