@@ -7,6 +7,7 @@ One example is the optimality check, which solves the Newton system to confirm a
 lower point. Each kind of request is a separate program, so a solve compiles only those it makes.
 """
 
+import copy
 import functools
 import time
 import weakref
@@ -25,7 +26,9 @@ from jaxcg.convergence.status import Request, Status
 from jaxcg.drivers import traced
 from jaxcg.drivers.traced import Problem, Run
 from jaxcg.extras import ProgressBar
+from jaxcg.history import History
 from jaxcg.jax_compat.cache import cached_jit
+from jaxcg.jax_compat.sharding import is_sharded
 from jaxcg.result import Result, defer_state, result_from_state
 from jaxcg.solvers.base import SolverState
 from jaxcg.solvers.nonlinear_cg import is_interpolated
@@ -160,7 +163,7 @@ class EagerLoop:
 
         def make_complete_result() -> Result:
             complete = self._finish(run)
-            history = None if complete.history is None else complete.history.trimmed()
+            history = None if complete.history is None else _trim_history(complete.history)
             return callback.expand(replace(complete, history=history))
 
         result = callback.expand(call_compiled(_current_result, self._problem, run))
@@ -173,6 +176,14 @@ class EagerLoop:
         del result
         getattr(reference(), "state", None)
         return should_stop
+
+
+def _trim_history(history: History) -> History:
+    """Trims a history on the host if it can, since JAX compiles a slice for every new length."""
+    if is_sharded(history):
+        return history.trimmed()
+    # A NumPy slice is a view, which would keep the unused rows in memory.
+    return copy.deepcopy(jax.device_get(history).trimmed())
 
 
 def _next_multiple(number: int, divisor: int) -> int:
@@ -225,7 +236,7 @@ def result_for_callback(problem: Problem, state: SolverState, is_wanted: Array) 
 
     After an interpolated step, `jac` stays the solver's estimate, which `resume=` needs.
     """
-    evaluated = traced._with_true_values(problem, state, is_wanted).iterate
+    evaluated = traced.with_true_values(problem, state, is_wanted).iterate
     iterate = state.iterate._replace(value=evaluated.value, aux=evaluated.aux)
     return result_from_state(problem.solver, replace(state, iterate=iterate))
 

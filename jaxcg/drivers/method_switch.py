@@ -22,7 +22,7 @@ from jaxcg.convergence.monitor import Limits
 from jaxcg.convergence.status import Request, Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, SEARCH
 from jaxcg.drivers import traced
-from jaxcg.drivers.eager import Callback, EagerLoop, call_compiled, prepare_problem
+from jaxcg.drivers.eager import Callback, EagerLoop, call_compiled, make_result, prepare_problem
 from jaxcg.drivers.traced import Problem, Run
 from jaxcg.extras import ProgressBar
 from jaxcg.geometry.base import Point
@@ -90,16 +90,23 @@ def solve_with_switch(
     if isinstance(choice, tuple):
         choice = HessianPlan(*choice)
     if choice is None:
-        run, choice = _solve_until_slow(problem, run, callback, bar)
-    if choice is None:
-        return call_compiled(traced.make_result, problem, run)
+        policy = SwitchPolicy(problem, None if resume is None else resume._review)
+
+        def finish_before_switch(run: Run) -> Result:
+            return replace(make_result(problem, run), _review=policy.measurements)
+
+        loop = EagerLoop(problem, callback, bar, finish_before_switch)
+        run, choice = _solve_until_slow(loop, policy, run)
+        if choice is None:
+            return finish_before_switch(run)
+
+    def finish_after_switch(run: Run) -> Result:
+        result = call_compiled(_make_result_of_first_method, problem, run)
+        return replace(result, _learned=choice if isinstance(choice, str) else tuple(choice))
 
     stronger = _with_preconditioner(problem, choice)
     run = call_compiled(_restart, stronger, run)
-    run = EagerLoop(stronger, callback, bar).advance(run)
-
-    result = call_compiled(_make_result_of_first_method, problem, run)
-    return replace(result, _learned=choice if isinstance(choice, str) else tuple(choice))
+    return finish_after_switch(EagerLoop(stronger, callback, bar, finish_after_switch).advance(run))
 
 
 def solve_with_hessian(
@@ -128,16 +135,17 @@ def solve_with_hessian(
 
 
 def _solve_until_slow(
-    problem: Problem, run: Run, callback: Callback | None, bar: ProgressBar | None
+    loop: EagerLoop, policy: "SwitchPolicy", run: Run
 ) -> tuple[Run, Choice | None]:
     """Advances the solve until it stops, or until a review chooses another preconditioner."""
-    loop = EagerLoop(problem, callback, bar)
-    policy = SwitchPolicy(problem)
     next_review = _FIRST_REVIEW
+    # A result is made before the review of its own iteration, so that review may still be due.
+    first_due = int(run.state.nit) + (0 if policy.is_resumed else 1)
 
     while int(run.state.status) == Status.RUNNING:
-        while next_review <= int(run.state.nit):
+        while next_review < first_due:
             next_review *= 2
+        first_due = next_review + 1
         run = loop.advance(run, max_nit=next_review)
 
         # A solve that has asked for the test of a minimum may be about to end, so skips a review.
@@ -163,10 +171,19 @@ class _Review(NamedTuple):
 class SwitchPolicy:
     """Reviews the progress of one solve, and decides whether another preconditioner would pay."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, measurements: Any = None) -> None:
+        """Starts a policy, with the `measurements` of an earlier one if the solve is resumed."""
         self._problem = problem
-        self._last_review: _Review | None = None
-        self._block_size: int | None = None  # `None` until measured, and 0 if there is no band.
+        self.is_resumed = measurements is not None
+        last_review, block_size = measurements or (None, None)
+        self._last_review = None if last_review is None else _Review(*last_review)
+        self._block_size: int | None = block_size  # `None` until measured, and 0 for no band.
+
+    @property
+    def measurements(self) -> tuple[Any, ...]:
+        """What the policy knows, as plain tuples and numbers, which any release can unpickle."""
+        last_review = None if self._last_review is None else tuple(self._last_review)
+        return last_review, self._block_size
 
     def review(self, state: CGSolverState) -> tuple[Choice | None, int]:
         """Returns what to switch to, if anything, and the evaluations that deciding took."""
@@ -230,7 +247,7 @@ class SwitchPolicy:
         """Estimates the iterations left, from the linear rate of convergence between two reviews.
 
         A gradient norm that has not shrunk gives all that the budgets allow. The first review of a
-        call has no rate, and gives zero, so it never switches.
+        solve has no rate, and gives zero, so it never switches.
         """
         solver = self._problem.solver
         if previous is None or current.gradient_norm == 0:

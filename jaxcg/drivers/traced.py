@@ -23,13 +23,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.convergence.gradient_check import GRADIENT_CHECK_EVALS, is_gradient_wrong
 from jaxcg.convergence.monitor import UNLIMITED
 from jaxcg.convergence.status import Reason, Request, Status
-from jaxcg.convergence.stopping_tests import ACCEPT_BEST, REEVALUATE
+from jaxcg.drivers.resume import resume_state
 from jaxcg.geometry.base import Point
 from jaxcg.history import (
     History,
@@ -55,9 +54,6 @@ from jaxcg.vectors.scalars import as_int32, tree_where, where
 
 Observer = Callable[["Problem", SolverState, Array], Array]
 """Takes the problem, its state and whether an iteration just ended, and says whether to stop."""
-
-# A solve with one of these statuses was cut short from outside, and can go on where it was.
-_INTERRUPTIONS = (Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
 
 # A history shows a move of the optimality check as an iteration with α = 1 after a restart.
 _NEWTON_STEP = StepSummary(length=1, beta=0, is_restart=True)
@@ -117,7 +113,7 @@ def init_run(problem: Problem, x0: Any, resume: Result | None = None) -> Run:
     x = solver.space.layout.to_blocks(x0)
     state = solver.init(x, problem.objective.zero_aux(solver.space, x))
     if resume is not None:
-        state = _resume_state(solver, state, resume)
+        state = resume_state(solver, state, resume)
     if problem.history_length is None:
         return Run(state=state, history=None)
 
@@ -239,20 +235,12 @@ def evaluate_if_stopped(problem: Problem, run: Run) -> Run:
         return run
 
     is_needed = interpolated & state.iterate.is_stale & (state.status == Status.STOPPED.value)
-    evaluated = _with_true_values(problem, state, is_needed).count_gradients(as_int32(is_needed))
+    evaluated = with_true_values(problem, state, is_needed).count_gradients(as_int32(is_needed))
     history = None if run.history is None else correct_last_entry(run.history, state, evaluated)
     return Run(state=evaluated, history=history)
 
 
-def evaluate_aux(problem: Problem, state: SolverState, is_wanted: Array) -> SolverState:
-    """Gives an interpolated iterate its own auxiliary output, in place of its trial point's."""
-    if not jax.tree.leaves(state.iterate.aux):
-        return state
-    aux = _with_true_values(problem, state, is_wanted).iterate.aux
-    return replace(state, iterate=state.iterate._replace(aux=aux))
-
-
-def _with_true_values(problem: Problem, state: SolverState, is_wanted: Array) -> SolverState:
+def with_true_values(problem: Problem, state: SolverState, is_wanted: Array) -> SolverState:
     """Returns the state with its iterate evaluated, if that was interpolated and `is_wanted`.
 
     The evaluation is not counted, since the counts steer the solve, and watching must not. The
@@ -286,64 +274,18 @@ def _notify_observers(problem: Problem, run: Run, state: SolverState, step: Step
     records_true_values = problem.records_iterates or records_aux
     shown = state
     if records_true_values or problem.stop is not None:
-        shown = _with_true_values(problem, state, x_changed)
+        shown = with_true_values(problem, state, x_changed)
     recorded = shown if records_true_values else state
 
     if problem.stop is not None:
         state = state.stop_if(x_changed & problem.stop(result_from_state(solver, shown)))
     if problem.observer is not None:
-        observed = evaluate_aux(problem, state, x_changed)
-        state = state.stop_if(problem.observer(problem, observed, x_changed))
+        state = state.stop_if(problem.observer(problem, state, x_changed))
 
     if run.history is None:
         return Run(state=state, history=None)
     history = record_step(solver.space, run.history, run.state, recorded, step)
     return Run(state=state, history=history)
-
-
-def _resume_state(
-    solver: AbstractSolver[Any], new_state: SolverState, result: Result
-) -> SolverState:
-    """Returns the state in which `result` ended, given a new state at the same x."""
-    state = replace(
-        new_state, nit=as_int32(result.nit), nfev=as_int32(result.nfev), njev=as_int32(result.njev)
-    )
-    if result.state is None:
-        return state
-    state = format1.from_dict(solver, state, result.state)
-
-    # `solver.init` set `iterate.is_stale`, and that flag is kept, since the objective may have
-    # changed. A line search may go on from the saved value. But the stopping tests have x evaluated
-    # again before they give a verdict at a stale point, or if a search from it fails.
-    layout = solver.space.layout
-    x = new_state.iterate.x
-    # On a manifold, `whiten` converts to coordinates in which the metric is the dot product.
-    iterate = state.iterate._replace(
-        value=solver.space.scalar(result.fun),
-        gradient=solver.geometry.whiten(x, layout.gradient_to_blocks(result.jac)),
-        aux=None if new_state.iterate.aux is None else result.aux,
-    )
-
-    # The saved line search goes on only if the solve was interrupted, new bounds have not moved x,
-    # and the saved phase still exists. Older releases had more, numbered above `ACCEPT_BEST`.
-    continues = jnp.isin(result.status, jnp.array(_INTERRUPTIONS, jnp.int32))
-    for saved_block, block in zip(layout.to_blocks(result.x), x, strict=True):
-        continues &= jnp.all(saved_block == block)
-    continues &= state.phase <= ACCEPT_BEST
-
-    # Otherwise the solve evaluates x again, and forgets that it had stalled.
-    without_stall = state.progress._replace(
-        num_idle_searches=new_state.progress.num_idle_searches,
-        num_failures=new_state.progress.num_failures,
-        check_threshold=new_state.progress.check_threshold,
-        stall_status=new_state.progress.stall_status,
-    )
-    return replace(
-        state,
-        iterate=iterate,
-        phase=where(continues, state.phase, REEVALUATE),
-        progress=tree_where(continues, state.progress, without_stall),
-    )
 
 
 def _test_user_gradient(problem: Problem, state: SolverState) -> SolverState:

@@ -133,9 +133,8 @@ class _FunctionPickler(pickle.Pickler):
             defaults = {"__defaults__": obj.__defaults__, "__kwdefaults__": obj.__kwdefaults__}
             return load_function, arguments, (None, defaults)
 
-        name = (
-            _find_name(obj) if callable(obj) and not isinstance(obj, BuiltinFunctionType) else None
-        )
+        may_be_wrapper = callable(obj) and not isinstance(obj, BuiltinFunctionType)
+        name = _find_name(obj) if may_be_wrapper else None
         if name is None:
             return NotImplemented
         self.has_replaced_function = True

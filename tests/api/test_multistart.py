@@ -177,3 +177,22 @@ def test_a_solve_with_a_callback_compiles_once_and_caches_nothing(is_traced, mon
     gc.collect()
     gc.collect()
     assert callbacks[0]() is None
+
+
+@pytest.mark.slow
+def test_multistart_takes_options_and_a_callback_under_vmap():
+    seen = []
+
+    def search(centre):
+        return jaxcg.multistart(
+            lambda x: jnp.sum(jnp.cosh(x - centre)),
+            np.arange(6.0).reshape(3, 2),
+            method="fr",
+            options={"gtol": 1e-6},
+            callback=seen.append,
+            callback_every=2,
+        )
+
+    found = jax.block_until_ready(jax.vmap(search)(np.array([1.5, 2.5])))
+    np.testing.assert_allclose(found.best.x, [[1.5, 1.5], [2.5, 2.5]], atol=1e-6)
+    assert len(seen) == np.sum(found.results.nit // 2) > 0

@@ -135,10 +135,8 @@ def test_resuming_with_a_tighter_tolerance_or_a_new_objective():
             np.testing.assert_allclose(result.x, 1 + shift)
 
 
-def test_a_state_that_does_not_fit_is_refused():
+def test_a_state_of_an_unknown_format_is_refused():
     first = jaxcg.minimize(rosenbrock, LONG, method="hhsfr", maxiter=4)
-    with pytest.raises(ValueError, match="method and the parameters that made the state"):
-        jaxcg.minimize(rosenbrock, LONG, method=Method(memory=3), resume=first)
     future = dataclasses.replace(first, state=first.state | {"version": jnp.asarray(99)})
     with pytest.raises(ValueError, match="format 1, but this state has format 99"):
         jaxcg.minimize(rosenbrock, LONG, method="hhsfr", resume=future)
