@@ -10,7 +10,8 @@ a long way. So `check_optimality` takes one iteration of Newton's method, in fou
 4. Search along the rays on which a quadratic model can mislead (`probes.py`).
 
 x is a minimum if the system was solved, the predicted decrease is at most `NOISE_MULTIPLE` (4)
-times the noise, neither search found a lower value, and the noise itself is acceptably small.
+times the noise, neither search found a lower value, and the noise itself is acceptably small. A
+value that is zero but for the last digits of x may have a larger predicted decrease: itself.
 `monitor.py` turns the result into a status, and `docs/stopping.md` describes it for users.
 
 The noise has two parts. `noise.value` is the error in a difference of two computed values.
@@ -174,33 +175,42 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
         context,
         system,
         model,
+        trial.point,
         outward_ray=find_outward_ray(system, newton_step, trial.point, progress),
         total_decrease=progress.start_value - point.value,
         x_size=x_size,
         max_evals=where(skips_probes, 0, inputs.max_evals - num_evals),
     )
-    # `probe.lowest` is x itself unless a decrease exceeded the margin.
-    probe_decreased = probe.lowest.value < point.value
+    probe_decreased = probe.lowest_value < point.value
     num_evals += probe.num_evals
 
     value_decreased = step_decreased | probe_decreased
     negligible_decrease = NOISE_MULTIPLE * noise_level + noise.from_rounding_x
-    no_decrease_left = (
-        model.is_solved & ~value_decreased & (predicted_decrease <= negligible_decrease)
-    )
-    is_certain_enough = jnp.maximum(noise_level, predicted_decrease) <= max_uncertainty
+    is_zero = _is_minimum_of_zero(space, point, noise, predicted_decrease, negligible_decrease)
+    is_negligible = (predicted_decrease <= negligible_decrease) | is_zero
+    no_decrease_left = model.is_solved & ~value_decreased & is_negligible
+
+    # A solve that starts near a minimum of zero has no decrease to measure its uncertainty against.
+    is_step_short = space.max_norm(newton_step) <= space.eps ** (3 / 4) * progress.start_x_norm
+    uncertainty = jnp.maximum(noise_level, predicted_decrease)
+    is_certain_enough = (uncertainty <= max_uncertainty) | (is_zero & is_step_short)
+
+    # The model of a value that has underflowed means nothing, so the probes alone decide. At a
+    # minimum of zero, a slope that vanishes along a ray is that of rounding, and no asymptote.
+    has_underflowed = jnp.abs(point.value) <= value_ulp(space, 0 * point.value)
+    may_diverge = (no_decrease_left & ~is_zero) | (has_underflowed & ~value_decreased)
 
     # A step that only the slopes support must not leave the solve worse off than at its start.
     is_no_worse_than_start = trial.point.value <= progress.start_value
     return CheckResult(
         point=point,
-        better_point=tree_where(probe_decreased, probe.lowest, trial.point),
+        better_point=probe.better_point,
         value_decreased=value_decreased,
         slopes_show_decrease=trial.slopes_show_decrease(margin) & is_no_worse_than_start,
         model_is_accurate=trial.model_is_accurate & ~probe_decreased,
         system_solved=model.is_solved,
         is_minimum=no_decrease_left & is_certain_enough,
-        diverges=no_decrease_left & probe.diverges,
+        diverges=may_diverge & probe.diverges,
         is_noisy=noise_level > find_ordinary_rounding_error(space, point, noise, progress),
         too_noisy=noise.value > max_uncertainty,
         num_evals=num_evals,
@@ -255,6 +265,22 @@ def find_max_uncertainty(
     # This limit is negative, and so has no effect, unless |f| is as small as that error.
     near_zero_limit = NOISE_MULTIPLE * rounding_at_start - magnitude
     return jnp.maximum(relative_limit, near_zero_limit)
+
+
+def _is_minimum_of_zero(
+    space: Space, point: Point, noise: Noise, predicted_decrease: Array, negligible_decrease: Array
+) -> Array:
+    """Returns whether the model's minimum is zero, and only the last digits of x keep f above it.
+
+    A sum of one-sided squares, such as the energy of spheres that overlap, is zero on a whole
+    region. At its edge, the Newton step removes the terms that are left, but switches on others
+    that the model cannot see, and shorter steps are lost to rounding. So the predicted decrease
+    stays equal to the value, and may be several times `noise.from_rounding_x`.
+    """
+    predicts_zero = jnp.abs(point.value - predicted_decrease) <= negligible_decrease
+    # The value grows as the square of the error in x, so this allows a quarter of its digits.
+    is_rounding_error = jnp.abs(point.value) < noise.from_rounding_x * space.eps**-0.5
+    return predicts_zero & is_rounding_error
 
 
 def find_ordinary_rounding_error(
@@ -370,6 +396,7 @@ def _probe_doubtful_rays(
     context: CheckContext,
     system: NewtonSystem,
     model: QuadraticModel,
+    trial: Point,
     *,
     outward_ray: Vector,
     total_decrease: Array,
@@ -398,8 +425,7 @@ def _probe_doubtful_rays(
     rays = [outward_ray, model.min_curvature_ray]
     if isinstance(geometry, Box):
         rays.append(inward_ray(geometry, system))
-    stacked_rays = [jnp.stack(blocks) for blocks in zip(*rays, strict=True)]
 
     return probe_directions(
-        context, stacked_rays, system.variable_sizes, x_size, max_increase, max_evals
+        context, rays, system.variable_sizes, x_size, max_increase, max_evals, otherwise=trial
     )

@@ -60,9 +60,10 @@ _CLEAR_DECREASE_MULTIPLE = 100
 # CG starts from a random s with s·Hs = this × rtol × noise, well above its tolerance, rtol × noise.
 # The iterations that it takes to remove s again let a direction of negative curvature grow.
 _RANDOM_START_FACTOR = 1e4
-# "Nearby" means within this fraction, 4%, of each variable's size. A slope that gains 100 times the
-# noise over the whole size is taken for rounding error. Nearby it gains a negligible 4 times.
-_NEARBY_FRACTION = NOISE_MULTIPLE / NULL_DECREASE_MULTIPLE
+# "Nearby" means within this fraction, 3%, of each variable's size. A slope that gains 100 times the
+# noise over the whole size is taken for rounding error. Nearby it gains 3 times, which is
+# negligible even after a decrease as large as the noise.
+_NEARBY_FRACTION = (NOISE_MULTIPLE - 1) / NULL_DECREASE_MULTIPLE
 # Each pass of the dense solver resolves several more digits of the least curvature. A fifth pass
 # would add none.
 _MAX_DENSE_PASSES = 4
@@ -121,7 +122,7 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
     So CG also bounds the decrease that is possible nearby. A convex model lies above its tangent
     plane at an iterate with residual r. Within dᵢ of that iterate in each variable, this gives
 
-        decrease_bound = (decrease so far) + Σ |rᵢ| dᵢ,    dᵢ = _NEARBY_FRACTION |random_directionᵢ|
+        decrease_bound = (decrease so far) + Σ |rᵢ| dᵢ,    dᵢ = _NEARBY_FRACTION × sizeᵢ
 
     CG keeps the least such bound over its iterates.
     """
@@ -160,6 +161,7 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
         energy=_RANDOM_START_FACTOR * rtol * noise,  # The s·Hs of the first step, s, along `start`.
         bound_radius=_NEARBY_FRACTION,
         cond_fun=cond_fun,
+        sizes=lambda: hessian.sizes,
     )
 
     is_finite = jnp.isfinite(space.max_norm(final_state.x) + final_state.decrease)

@@ -123,10 +123,6 @@ def estimate_noise(
     """
     space = geometry.space
     num_samples = jnp.minimum(max_evals, 1 + _NUM_NEIGHBOURS)
-    max_perturbation = [
-        _PERTURBATION_ULPS * float(jnp.finfo(block.dtype).eps) * wide_block
-        for block, wide_block in zip(point.x, vectors.upcast(point.x), strict=True)
-    ]
 
     zero = space.scalar(0)
     no_noise = Noise(
@@ -136,8 +132,8 @@ def estimate_noise(
     )
     final_state = while_loop(
         lambda state: state.num_evals < num_samples,
-        functools.partial(_take_sample, evaluate, geometry, point.x, max_perturbation),
-        _SamplingState(centre=point, noise=no_noise, num_evals=as_int32(0)),
+        functools.partial(_take_sample, evaluate, geometry, point.x),
+        _SamplingState(centre=point._replace(x=[]), noise=no_noise, num_evals=as_int32(0)),
         point,  # Inside `shard_map`, the carry is typed as varying between devices as this does.
     )
 
@@ -145,7 +141,6 @@ def estimate_noise(
     centre = final_state.centre
     value_noise = final_state.noise.value + value_ulp(space, centre.value)
     noise = final_state.noise._replace(value=value_noise)
-    # The loop never changes x, so the caller gets its own arrays back, and not the loop's copies.
     return centre._replace(x=point.x), noise, final_state.num_evals
 
 
@@ -153,7 +148,8 @@ class _SamplingState(NamedTuple):
     """The state of the loop over samples.
 
     Attributes:
-        centre: The point x, against which each neighbour is compared.
+        centre: The value and gradient at x, against which each neighbour is compared. The loop
+            never changes x, so this point has none.
         noise: The largest errors so far.
         num_evals: The number of samples so far.
     """
@@ -164,11 +160,7 @@ class _SamplingState(NamedTuple):
 
 
 def _take_sample(
-    evaluate: Evaluate,
-    geometry: AbstractGeometry,
-    x: Vector,
-    max_perturbation: Vector,
-    state: _SamplingState,
+    evaluate: Evaluate, geometry: AbstractGeometry, x: Vector, state: _SamplingState
 ) -> _SamplingState:
     """Evaluates x itself if this is the first sample, and otherwise a pseudo-random neighbour.
 
@@ -179,11 +171,16 @@ def _take_sample(
     is_neighbour = state.num_evals > 0
 
     # These factors have either sign, and magnitudes between 1/2 and 1.
-    factors = vectors.pseudo_random_like(max_perturbation, state.num_evals)
-    perturbation = vectors.multiply(max_perturbation, factors)
+    wide_x = vectors.upcast(x)
+    factors = vectors.pseudo_random_like(wide_x, state.num_evals)
+    relative_changes = [
+        _PERTURBATION_ULPS * float(jnp.finfo(block.dtype).eps) * factor
+        for block, factor in zip(x, factors, strict=True)
+    ]
+    perturbation = vectors.multiply(relative_changes, wide_x)
     # The step length is 0 for x itself, and 1 for a neighbour.
     sample = evaluate(geometry.retract(x, geometry.space.scalar(is_neighbour), perturbation))
-    segment = measure_segment(geometry, centre, sample)
+    segment = measure_segment(geometry, centre._replace(x=x), sample)
 
     gradient_noise = state.noise.gradient
     if gradient_noise is not None:
@@ -201,7 +198,7 @@ def _take_sample(
 
     is_finite = jnp.isfinite(segment.model_error)
     return _SamplingState(
-        centre=tree_where(is_finite & is_centre, sample._replace(x=centre.x), centre),
+        centre=tree_where(is_finite & is_centre, sample._replace(x=[]), centre),
         noise=tree_where(is_finite & is_neighbour, noise, state.noise),
         num_evals=state.num_evals + 1,
     )

@@ -29,6 +29,7 @@ as differing between devices wherever `like` does.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,6 +39,7 @@ from jaxcg.convergence.noise import Evaluate, Segment, measure_segment
 from jaxcg.geometry.base import AbstractGeometry, Point
 from jaxcg.jax_compat.control_flow import while_loop
 from jaxcg.vectors import Vector, stacks
+from jaxcg.vectors.layout import Space
 from jaxcg.vectors.scalars import as_int32, safe_divide, tree_where, where
 
 # Each damped step is this many times shorter than the last. 4²⁸ spans the digits of float64.
@@ -132,7 +134,8 @@ class ProbeState(NamedTuple):
     Slopes here are derivatives along the ray's forward direction, on either half-line.
 
     Attributes:
-        lowest: The lowest point, which is x unless a search has found a real decrease.
+        lowest_value: The value at x, or a lower one if a search has found a real decrease.
+        better_point: The point of that decrease, or the caller's own point if there is none.
         diverges: Whether f approaches an asymptote along a ray that was searched both ways.
         far_slope: What a forward search hands to the backward search of the same ray. If it stayed
             flat to its end, this is its greatest slope, which on the way to an asymptote is the
@@ -142,7 +145,8 @@ class ProbeState(NamedTuple):
         num_evals: The number of evaluations.
     """
 
-    lowest: Point
+    lowest_value: Array
+    better_point: Point
     diverges: Array
     far_slope: Array
     min_slope: Array
@@ -160,7 +164,7 @@ def try_damped_newton_step(
 
     Returns:
         The last trial. It decreased the value, was too short to show a decrease, or used the last
-        evaluation. If `max_evals` is zero, its point is x.
+        evaluation. If `max_evals` is zero, its point is meaningless, and shows no decrease.
     """
     margin = context.margin
     max_trials = jnp.minimum(max_evals, _MAX_DAMPED_TRIALS)
@@ -172,9 +176,16 @@ def try_damped_newton_step(
         is_too_short = (state.num_evals > 0) & (jnp.abs(state.segment.start_slope) <= 4 * margin)
         return ~state.value_decreased(margin) & ~is_too_short & (state.num_evals < max_trials)
 
+    # The first trial overwrites these vectors. If they did not depend on the model, XLA would
+    # allocate them before it solves for the model, which is when the check needs the most memory.
+    unused = stacks.get_row(model.directions, as_int32(0))
+    placeholder = jax.tree.map(jnp.zeros_like, context.point)._replace(
+        x=vectors.round_like(unused, context.point.x), gradient=unused
+    )
+
     zero = jnp.zeros_like(margin)
     init_state = DampedStep(
-        point=context.point,
+        point=placeholder,
         segment=Segment(value_change=zero, start_slope=zero, end_slope=zero),
         noise=zero,
         next_damping=zero,
@@ -186,11 +197,12 @@ def try_damped_newton_step(
 
 def probe_directions(
     context: CheckContext,
-    rays: Vector,
+    rays: list[Vector],
     variable_sizes: Vector,
     x_size: Array,
     max_increase: Array,
     max_evals: Array,
+    otherwise: Point,
 ) -> ProbeState:
     """Searches forward and backward along each ray, until one search finds a lower point.
 
@@ -200,7 +212,7 @@ def probe_directions(
 
     Args:
         context: The objective and the point x.
-        rays: The directions, stacked along a leading axis of each block. A zero ray costs nothing.
+        rays: The directions. A zero ray costs nothing.
             The check passes one in which the parameters may be diverging, one of negative or zero
             curvature, and one that leaves the bounds. A ray's length is a step worth trying: for
             negative curvature, one at which the model predicts a decrease well above the noise.
@@ -208,20 +220,34 @@ def probe_directions(
         x_size: A typical max-norm of x.
         max_increase: The largest increase of f that still counts as flat.
         max_evals: The number of evaluations that all the searches may take.
+        otherwise: The `better_point` to return if no search finds one. The searches overwrite it,
+            so that only one such point is in memory.
     """
-    num_half_lines = 2 * len(rays[0])
+    num_half_lines = 2 * len(rays)
+    ranges = [_step_range(context.geometry.space, ray, variable_sizes, x_size) for ray in rays]
+    min_steps, max_steps = map(jnp.stack, zip(*ranges, strict=True))
 
     def cond_fun(state: ProbeState) -> Array:
-        has_no_decrease = state.lowest.value == context.point.value
+        has_no_decrease = state.lowest_value == context.point.value
         return (state.num_half_lines < num_half_lines) & has_no_decrease & (max_evals > 0)
 
     def body_fun(state: ProbeState) -> ProbeState:
-        line = _make_half_line(context, rays, state.num_half_lines, variable_sizes, x_size)
+        # Ray k has the half-lines 2k, forward, and 2k + 1, backward.
+        index = state.num_half_lines >> 1
+        min_step, max_step = stacks.get_row([min_steps, max_steps], index)
+        line = _HalfLine(
+            rays=rays,
+            index=index,
+            is_backward=(state.num_half_lines & 1) == 1,
+            min_step=min_step,
+            max_step=max_step,
+        )
         return _search_half_line(context, line, max_increase, max_evals, state)
 
     zero = jnp.zeros_like(max_increase)
     init_state = ProbeState(
-        lowest=context.point,
+        lowest_value=context.point.value,
+        better_point=otherwise,
         diverges=jnp.asarray(False),
         far_slope=zero,
         min_slope=zero,
@@ -274,21 +300,28 @@ def _take_damped_trial(
 
 
 class _HalfLine(NamedTuple):
-    """The points `x + sign * step * ray`, for positive steps.
+    """The points `x + step * ray` or `x - step * ray`, for positive steps.
 
     Attributes:
-        ray: The forward direction.
+        rays: The forward directions of all the rays.
+        index: Which of them this half-line follows.
         is_backward: Whether the half-line goes against the ray.
-        sign: -1 if it does, and otherwise +1.
         min_step: The first step to try.
         max_step: The search ends when f is still flat at a step of at least this length.
     """
 
-    ray: Vector
+    rays: list[Vector]
+    index: Array
     is_backward: Array
-    sign: Array
     min_step: Array
     max_step: Array
+
+    def displacement(self, signed_step: Array) -> Vector:
+        """Returns `signed_step * ray`. Selecting after scaling spares a copy of the ray."""
+        move = vectors.scale(signed_step, self.rays[0])
+        for index, ray in enumerate(self.rays[1:], start=1):
+            move = tree_where(self.index == index, vectors.scale(signed_step, ray), move)
+        return move
 
 
 class _BracketState(NamedTuple):
@@ -298,7 +331,8 @@ class _BracketState(NamedTuple):
     along the ray's forward direction.
 
     Attributes:
-        lowest: The lowest point, which is x unless there was a real decrease.
+        lowest_value: The value at x, or a lower one if there was a real decrease.
+        better_point: As in `ProbeState`.
         flat_step: The longest flat step, or 0 if there is none.
         uphill_step: The shortest step that was not flat, or 0 if there is none.
         may_hide_dip: Whether f still slopes downhill at `flat_step`, with no decrease to show for
@@ -308,7 +342,8 @@ class _BracketState(NamedTuple):
         num_evals: The number of steps tried.
     """
 
-    lowest: Point
+    lowest_value: Array
+    better_point: Point
     flat_step: Array
     uphill_step: Array
     may_hide_dip: Array
@@ -317,29 +352,18 @@ class _BracketState(NamedTuple):
     num_evals: Array
 
 
-def _make_half_line(
-    context: CheckContext, rays: Vector, index: Array, variable_sizes: Vector, x_size: Array
-) -> _HalfLine:
-    """Returns half-line number `index`. Ray k has the numbers 2k, forward, and 2k + 1, backward."""
-    space = context.geometry.space
-    ray = stacks.get_row(rays, index >> 1)
-    is_backward = (index & 1) == 1
-
+def _step_range(
+    space: Space, ray: Vector, variable_sizes: Vector, x_size: Array
+) -> tuple[Array, Array]:
+    """Returns the first step to try along a ray, and the step at which a flat search ends."""
     # The steps run from a fraction of the variables' sizes to a multiple of the size of x. That
     # range is widened to include 1, since the ray's own length is a step worth trying.
-    relative_length = space.max_norm(list(map(jnp.divide, ray, variable_sizes)))
+    relative_length = space.max_norm(list(map(safe_divide, ray, variable_sizes)))
     min_step = jnp.minimum(safe_divide(_FIRST_STEP_FRACTION, relative_length), 1)
     far_step = safe_divide(_LAST_STEP_MULTIPLE * x_size, space.max_norm(ray))
     # The sign is 1, except for a zero ray, whose range is then [0, 0] and takes no evaluation.
     max_step = jnp.maximum(far_step, jnp.sign(min_step))
-
-    return _HalfLine(
-        ray=ray,
-        is_backward=is_backward,
-        sign=where(is_backward, -1, jnp.zeros_like(context.margin) + 1),
-        min_step=min_step,
-        max_step=max_step,
-    )
+    return min_step, max_step
 
 
 def _search_half_line(
@@ -361,7 +385,8 @@ def _search_half_line(
 
     zero = jnp.zeros_like(max_increase)
     init_state = _BracketState(
-        lowest=context.point,
+        lowest_value=probe.lowest_value,
+        better_point=probe.better_point,
         flat_step=zero,
         uphill_step=zero,
         may_hide_dip=jnp.asarray(False),
@@ -378,7 +403,8 @@ def _search_half_line(
     has_asymptote = line.is_backward & slope_decayed & (bracket.uphill_step > 0)
     stayed_flat = (bracket.uphill_step == 0) & (bracket.flat_step >= line.max_step)
     return ProbeState(
-        lowest=bracket.lowest,
+        lowest_value=bracket.lowest_value,
+        better_point=bracket.better_point,
         diverges=probe.diverges | has_asymptote,
         far_slope=where(stayed_flat, bracket.max_slope, jnp.inf),
         min_slope=bracket.min_slope,
@@ -402,18 +428,18 @@ def _probe_step(
     midpoint = (state.flat_step + state.uphill_step) / 2
     expanded = jnp.maximum(_GROWTH_FACTOR * state.flat_step, line.min_step)
     step = where(is_bracketed, midpoint, expanded)
-    signed_step = line.sign * step
+    signed_step = where(line.is_backward, -step, step)
 
-    trial = context.evaluate(geometry.retract(x, signed_step, line.ray))
+    requested_move = line.displacement(signed_step)
+    trial = context.evaluate(geometry.retract(x, jnp.ones_like(step), requested_move))
     segment = measure_segment(geometry, context.point, trial)
-    decrease = state.lowest.value - trial.value
+    decrease = state.lowest_value - trial.value
     exceeds_noise = decrease > context.margin
 
     is_flat = (decrease >= -max_increase) & jnp.isfinite(segment.model_error)
     if geometry.is_bounded:
         # A step that a bound cut short is no evidence that f is flat.
         actual_move = vectors.displacement(x, trial.x)
-        requested_move = vectors.scale(signed_step, line.ray)
         hit_bound = geometry.is_step_truncated(trial.x, actual_move, requested_move)
         is_flat &= exceeds_noise | ~hit_bound
 
@@ -424,7 +450,8 @@ def _probe_step(
     slope = segment.end_slope / signed_step
     may_hide_dip = (segment.end_slope < 0) & ~improved
     return _BracketState(
-        lowest=tree_where(improved, trial, state.lowest),
+        lowest_value=where(improved, trial.value, state.lowest_value),
+        better_point=tree_where(improved, trial, state.better_point),
         flat_step=where(is_flat, step, state.flat_step),
         uphill_step=where(is_flat, state.uphill_step, step),
         may_hide_dip=where(is_flat, may_hide_dip, state.may_hide_dip),

@@ -45,13 +45,13 @@ class LinearCGState(NamedTuple):
         x: The solution so far. A step along negative curvature is added with its sign reversed,
             since the α of CG would go uphill, to the maximum of q along the line.
         residual: The residual r of the textbook's iterate, in which no step is reversed.
-        direction: The next search direction.
+        direction: The next search direction, scaled to the max-norm of the first.
         decrease: The decrease of q from 0 to x. A reversed step counts as if its curvature were
-            positive, so it adds (p·r)² / (2 |p·Hp|) like any other. The first step is the
-            exception: it counts as if it had not been reversed.
+            positive, so it adds (p·r)² / (2 |p·Hp|) like any other. The first step is never
+            reversed.
         decrease_bound: If q is convex, a bound on the decrease that is possible anywhere within
-            `bound_radius * abs(start[i])` of an iterate, in each variable i (see `linear_cg`). It
-            is the lowest such bound over the iterates so far.
+            `bound_radius * sizes()[i]` of an iterate, in each variable i (see `linear_cg`). It is
+            the lowest such bound over the iterates so far. Without `sizes`, it is not computed.
         scales: If q is convex, lower bounds s on the square roots of H's diagonal entries.
         scaled_residual_sq: Σ (rᵢ / sᵢ)². The decrease that remains is at most this over 2λ, where λ
             is the smallest eigenvalue of H once it is scaled to a unit diagonal.
@@ -82,6 +82,7 @@ def linear_cg(
     energy: Array,
     bound_radius: float,
     cond_fun: Callable[[LinearCGState], Array],
+    sizes: Callable[[], Vector] | None = None,
 ) -> LinearCGState:
     """Runs CG on H x = b until `cond_fun` is false or `min_curvature` is exactly zero.
 
@@ -91,15 +92,18 @@ def linear_cg(
         preconditioner: The product with P, which approximates H⁻¹.
         b: The right-hand side.
         start: The direction of the first step. A random one brings in eigenvectors of H that b
-            lacks, such as the way down from a saddle point. It also gives the variables' typical
-            sizes: later directions are scaled to its max-norm, and its entries shape the box below.
+            lacks, such as the way down from a saddle point. Later directions are scaled to its
+            max-norm.
         energy: The value of |x·Hx| after the first step. This sets the step's length in units of q,
             so that a caller can keep it below the noise in q. If it is zero, x stays at 0, and the
             first product only begins the estimates of scales and curvature.
-        bound_radius: The half-width of the box of `decrease_bound`, relative to `start`.
+        bound_radius: The half-width of the box of `decrease_bound`, relative to `sizes`.
         cond_fun: Whether to take another iteration.
+        sizes: A function that returns the variables' typical sizes. Each iteration calls it, so
+            that the loop need not hold them.
     """
-    zeros = vectors.full_like(b, 0)
+    # Zeros that depended on nothing would be allocated long before the loop, and waste memory.
+    zeros = vectors.scale(energy, vectors.full_like(b, 0))
     max_float = jnp.asarray(jnp.finfo(dtype).max, dtype)
     direction_norm = vectors.max_norm(start, dtype)
     init_state = LinearCGState(
@@ -125,7 +129,7 @@ def linear_cg(
         dtype=dtype,
         matvec=matvec,
         preconditioner=preconditioner,
-        start=start,
+        sizes=sizes,
         energy=energy,
         bound_radius=bound_radius,
         direction_norm=direction_norm,
@@ -142,23 +146,24 @@ def _run_iteration(
     dtype: jnp.dtype,
     matvec: CountedMatvec,
     preconditioner: Matvec,
-    start: Vector,
+    sizes: Callable[[], Vector] | None,
     energy: Array,
     bound_radius: float,
     direction_norm: Array,
 ) -> LinearCGState:
-    """Takes one step of `linear_cg`, along a direction that is scaled to `direction_norm`."""
+    """Takes one step of `linear_cg`, and scales the next direction to `direction_norm`."""
     dot = functools.partial(vectors.dot, dtype=dtype)
     is_first = state.num_evals == 0
 
-    p = _scale_to_max_norm(state.direction, direction_norm)
+    p = state.direction
     hp, num_evals = matvec(p, state.num_evals)
     curvature = dot(p, hp)
     inv_sqrt_curvature = safe_divide(1, safe_sqrt(jnp.abs(curvature)))
     slope = dot(p, state.residual)  # The rate at which q decreases along p.
 
     alpha = where(is_first, safe_sqrt(energy) * inv_sqrt_curvature, safe_divide(slope, curvature))
-    x = vectors.add(state.x, vectors.scale(where(curvature < 0, -alpha, alpha), p))
+    is_reversed = (curvature < 0) & ~is_first
+    x = vectors.add(state.x, vectors.scale(where(is_reversed, -alpha, alpha), p))
     residual = vectors.subtract(state.residual, vectors.scale(alpha, hp))
 
     # A step decreases q by α (p·r - α p·Hp / 2). For the α of CG, that is α p·r / 2. That α
@@ -166,9 +171,11 @@ def _run_iteration(
     mean_slope = where(is_first, slope - alpha * curvature / 2, slope * jnp.sign(curvature) / 2)
     decrease = state.decrease + alpha * mean_slope
 
-    # A convex q lies above its tangent plane, so a further step d decreases it by at most r·d.
-    box_terms = (jnp.sum(jnp.abs(r * d)) for r, d in zip(residual, start, strict=True))
-    decrease_bound = decrease + bound_radius * vectors.sum_parts(box_terms, dtype)
+    decrease_bound = state.decrease_bound
+    if sizes is not None:
+        # A convex q lies above its tangent plane, so a further step d decreases it by at most r·d.
+        further_decrease = bound_radius * dot([jnp.abs(block) for block in residual], sizes())
+        decrease_bound = jnp.minimum(decrease_bound, decrease + further_decrease)
 
     # By Cauchy-Schwarz, (Hp)ᵢ² ≤ Hᵢᵢ p·Hp. That needs a positive semidefinite H, so the scales stop
     # changing after the iteration that first meets a negative curvature.
@@ -189,13 +196,14 @@ def _run_iteration(
     # The first step did not minimise q along p, so the next direction is not made conjugate to it.
     z = preconditioner(_scale_to_max_norm(residual, jnp.ones_like(direction_norm)))
     beta = where(is_first, 0, safe_divide(dot(z, hp), curvature))
+    direction = vectors.subtract(z, vectors.scale(beta, p))
 
     return LinearCGState(
         x=x,
         residual=residual,
-        direction=vectors.subtract(z, vectors.scale(beta, p)),
+        direction=_scale_to_max_norm(direction, direction_norm),
         decrease=decrease,
-        decrease_bound=jnp.minimum(state.decrease_bound, decrease_bound),
+        decrease_bound=decrease_bound,
         scales=scales,
         scaled_residual_sq=dot(scaled_residual, scaled_residual),
         min_curvature_direction=min_curvature_direction,

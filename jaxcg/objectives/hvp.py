@@ -62,8 +62,7 @@ class HessianOperator(NamedTuple):
         batch_size: How many exact products can be vectorised together in bounded memory.
         can_linearize: Whether exact products may share one evaluation of g. They may not if g has
             a side effect or a callback.
-        sizes: The typical magnitude of each variable, which is positive. A finite difference is
-            most accurate along a vector whose entries are in proportion to these.
+        min_size: The floor under `sizes`.
         use_difference_fallback: Whether `robust_hvp` replaces a failed exact product by a
             difference. Turning it off compiles less code. `robust_hvp_rows` ignores it.
     """
@@ -74,8 +73,18 @@ class HessianOperator(NamedTuple):
     exact_hvp: Matvec | None
     batch_size: int
     can_linearize: bool
-    sizes: Vector
+    min_size: Array
     use_difference_fallback: bool = True
+
+    @property
+    def sizes(self) -> Vector:
+        """The typical magnitude of each variable, which is positive.
+
+        A finite difference is most accurate along a vector whose entries are in proportion to
+        these. They are computed at each use, so that a loop of products need not hold them.
+        """
+        x = vectors.upcast(self.point.x)
+        return [jnp.maximum(jnp.abs(block), self.min_size.astype(block.dtype)) for block in x]
 
     @property
     def evals_per_hvp(self) -> int:
@@ -134,9 +143,14 @@ class HessianOperator(NamedTuple):
         autodiff_failed = _is_zero_or_nonfinite(self.geometry.space.max_norm(exact))
         use_fallback = autodiff_failed & (max_evals > fallback_cost)
 
-        # Under `vmap` the whole batch gets differences, so keep only those that were needed.
-        fallback = cond_if_any(use_fallback, lambda: self._default_difference(v), otherwise=exact)
-        return tree_where(use_fallback, fallback, exact), 1 + fallback_cost * as_int32(use_fallback)
+        # This loop runs at most once. Unlike a `cond`, it overwrites the exact product in place.
+        _, hvp = while_loop(
+            lambda state: state[0],
+            lambda _: (jnp.asarray(False), self._default_difference(v)),
+            (use_fallback, exact),
+            like=(self.point, exact),
+        )
+        return hvp, 1 + fallback_cost * as_int32(use_fallback)
 
     def robust_hvp_rows(
         self, rows: Array, target_change: Array, max_evals: Array
@@ -270,7 +284,7 @@ def make_hessian_operator(
         exact_hvp=None,
         batch_size=1,
         can_linearize=False,
-        sizes=_typical_sizes(geometry.space, x),
+        min_size=_min_typical_size(geometry.space, x),
     )
 
     # The trace is for any v with the types of x. It is `None` if forward mode fails on g.
@@ -431,14 +445,10 @@ def _adapt_step(
     return new_step, jnp.maximum(growth, 1 / growth) < eps**-0.1
 
 
-def _typical_sizes(space: Space, x: Vector) -> Vector:
-    """Returns |x|, raised to at least a tenth of its mean so that no size is zero.
-
-    The tenth is empirical. If all of x is zero, every size is 1.
-    """
+def _min_typical_size(space: Space, x: Vector) -> Array:
+    """Returns a tenth of the mean of |x|, or 1 if all of x is zero. The tenth is empirical."""
     total = vectors.sum_parts((jnp.sum(jnp.abs(block)) for block in x), space.dtype)
-    min_size = where(total > 0, total / (10.0 * space.layout.real_size), 1)
-    return [jnp.maximum(jnp.abs(block), min_size.astype(block.dtype)) for block in x]
+    return where(total > 0, total / (10.0 * space.layout.real_size), 1)
 
 
 def _is_zero_or_nonfinite(hvp_norm: Array) -> Array:

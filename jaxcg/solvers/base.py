@@ -278,13 +278,20 @@ class AbstractSolver(abc.ABC, Generic[State]):
         outcome = check_optimality(self._make_check_inputs(objective, state, is_requested))
         checked = self._apply_check_result(state, outcome)
 
+        # A check that was not requested makes no evaluation, and returns the same vectors. Taking
+        # them from its result lets the check overwrite the old ones, which saves memory.
+        same_iterate = state.iterate._replace(
+            x=checked.iterate.x, gradient=checked.iterate.gradient
+        )
+        unchanged = replace(state, iterate=same_iterate)
+
         if self.newton_solver is NewtonSolverKind.CG_DEFERRING_DENSE:
             # If linear CG failed, the verdict is left to a second check with a dense Hessian. Only
             # the eager driver chooses this Newton solver, and it handles that request itself.
             counted = state.count_gradients(outcome.num_evals)
             deferred = replace(counted, request=as_int32(Request.DENSE_CHECK))
             checked = tree_where(outcome.system_solved, checked, deferred)
-        return tree_where(is_requested, checked, state)
+        return tree_where(is_requested, checked, unchanged)
 
     def _make_check_inputs(
         self, objective: ScalarObjective, state: State, is_requested: Array

@@ -159,5 +159,6 @@ def test_a_step_that_overshoots_is_damped(start, is_damped):
 def test_probes_find_a_lower_point_or_an_asymptote(fun, start, finds_decrease, diverges):
     context = make_context(lambda x: fun(x[0]), [start])
     size = jnp.full(1, max(start, 1), float)
-    probe = probe_directions(context, [size[None]], [size], size[0], context.margin, MAX_EVALS)
-    assert (probe.lowest.value < context.point.value, probe.diverges) == (finds_decrease, diverges)
+    point = context.point
+    probe = probe_directions(context, [[size]], [size], size[0], context.margin, MAX_EVALS, point)
+    assert (probe.better_point.value < point.value, probe.diverges) == (finds_decrease, diverges)
