@@ -157,7 +157,8 @@ class ManifoldOps:
 
         perturbations = map(whitened_perturbation, range(_NUM_PERTURBATIONS))
         largest_entry_of_any = vectors.max_norm(perturbations, x.dtype)
-        magnification = largest_entry_of_any / jnp.max(jnp.abs(self.whiten_point(x)))
+        # At x = 0, such as the centre of a Poincaré ball, there are no digits to lose.
+        magnification = safe_divide(largest_entry_of_any, jnp.max(jnp.abs(self.whiten_point(x))))
 
         has_too_few_digits = magnification > eps ** (_MIN_DIGITS_FRACTION - 1)
         # A derivative is of order 1 / |x|, and loses digits once that is below tiny / ε.

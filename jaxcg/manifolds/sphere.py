@@ -5,6 +5,7 @@ A complex vector of length n is treated as a real one of length 2n, so the inner
 
 import dataclasses
 import functools
+import math
 import numbers
 
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ _MAX_UNROLLED_LENGTH = 16
 class Sphere(Manifold):
     """Real or complex vectors of unit length along `axis`. Other axes hold independent vectors.
 
+    With a tuple of axes, the entries along all of those form one vector, as a wave function on a
+    grid does. With `axis=None`, the whole array is one vector.
+
     Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> energy = lambda x: x @ (jnp.array([3.0, 1.0, 2.0]) * x)
@@ -29,32 +33,30 @@ class Sphere(Manifold):
         1.0
     """
 
-    axis: int = -1
+    axis: int | tuple[int, ...] | None = -1
 
     def __post_init__(self) -> None:
-        if not isinstance(self.axis, numbers.Integral):
+        axes = self.axis if isinstance(self.axis, tuple) else (self.axis,)
+        are_integers = len(axes) > 0 and all(isinstance(axis, numbers.Integral) for axis in axes)
+        if self.axis is not None and not are_integers:
             raise TypeError(
-                f"Sphere takes one axis as an integer, not {self.axis!r}. Pass the axis along "
-                "which the vectors lie, as in Sphere(axis=-1)."
+                f"Sphere takes as its axis an integer, a tuple of them or None, not {self.axis!r}. "
+                "Pass the axis along which the vectors lie, as in Sphere(axis=-1)."
             )
 
     def project(self, x: Array) -> Array:
         """Returns x / ‖x‖, or NaN for a vector of zeros."""
-        # The caller puts the array's name and shape before these texts, and a full stop after.
-        if not -x.ndim <= self.axis < x.ndim:
-            raise ValueError(
-                f"it has no axis {self.axis}. Pass Sphere the axis along which the vectors lie, "
-                "not their length"
-            )
+        axes = self._resolve_axes(x.ndim)
         min_length = 1 if jnp.iscomplexobj(x) else 2
-        if x.shape[self.axis] < min_length:
+        if math.prod(x.shape[axis] for axis in axes) < min_length:
+            # The caller puts the array's name and shape before this text, and a full stop after.
             raise ValueError(
                 "a real vector needs two entries or more, since with one it can only be +1 or -1. "
                 f"Check that the vectors lie along axis {self.axis}"
             )
 
         # Dividing by the largest entry first keeps the squares in the norm from overflowing.
-        largest_entry = jnp.max(jnp.abs(x), self.axis, keepdims=True)
+        largest_entry = jnp.max(jnp.abs(x), axes, keepdims=True)
         return self._normalise(x / largest_entry)
 
     def tangent(self, x: Array, v: Array) -> Array:
@@ -65,6 +67,24 @@ class Sphere(Manifold):
         """Returns (x + v) / ‖x + v‖, or NaN if `v` is so long that the norm overflows."""
         return self._normalise(x + v)
 
+    def _resolve_axes(self, ndim: int) -> tuple[int, ...]:
+        """Returns the axes of one vector, counted from 0, in an array of this many dimensions."""
+        if self.axis is None:
+            return tuple(range(ndim))
+
+        given = self.axis if isinstance(self.axis, tuple) else (self.axis,)
+        for axis in given:
+            if not -ndim <= axis < ndim:
+                raise ValueError(
+                    f"it has no axis {axis}. Pass Sphere the axis along which the vectors lie, "
+                    "not their length"
+                )
+
+        axes = tuple(axis % ndim for axis in given)
+        if len(set(axes)) < len(axes):
+            raise ValueError(f"axis={self.axis} names one of its axes twice")
+        return axes
+
     def _normalise(self, x: Array) -> Array:
         """Returns x / ‖x‖."""
         norm_sq = self._dot(x, x).real
@@ -74,12 +94,13 @@ class Sphere(Manifold):
         return x * inverse_norm.astype(x.dtype)
 
     def _dot(self, u: Array, v: Array) -> Array:
-        """Returns Re(uᴴv) along the axis, which is kept with length 1, in the dtype of u."""
+        """Returns Re(uᴴv) along the axes, which are kept with length 1, in the dtype of u."""
         products = (u.conj() * v).real
-        length = u.shape[self.axis]
+        axes = self._resolve_axes(u.ndim)
 
-        if length <= _MAX_UNROLLED_LENGTH:
-            total = functools.reduce(jnp.add, jnp.split(products, length, self.axis))
+        if len(axes) == 1 and u.shape[axes[0]] <= _MAX_UNROLLED_LENGTH:
+            (axis,) = axes
+            total = functools.reduce(jnp.add, jnp.split(products, u.shape[axis], axis))
         else:
-            total = jnp.sum(products, self.axis, keepdims=True)
+            total = jnp.sum(products, axes, keepdims=True)
         return total.astype(u.dtype)
