@@ -1,11 +1,15 @@
 """Solves H x = b for a symmetric H that is known by its products, and tests the solution.
 
-A solution is *trusted* if H appears positive definite and the error appears small. Neither test
-depends on the units of the variables. `solve_symmetric` chooses between two methods:
+A solution is *trusted* if H appears positive semidefinite and the error appears small. Neither test
+depends on the units of the variables. `solve_symmetric` first tries one of two methods, which need
+H to be positive definite:
 
 - A small H is inverted as WᵀW, by `eigenbasis.refine_inverse_factor`.
 - A large H is scaled to D H D by `equilibrate`, and solved by linear conjugate gradients (CG) with
   iterative refinement. That stores only a few vectors.
+
+If that fails, H may be singular. The equations then have solutions only if b has no part in the
+null space, and `_solve_semidefinite` looks for one of those.
 
 A `Vector` is a list of real arrays, called blocks. A variable is *free* unless it is held fixed,
 and `vectors.mask` sets the fixed entries of a vector to zero. `vary_like` and `while_loop` give a
@@ -14,6 +18,7 @@ no value. `power_of_two` rounds to a nearby power of two, by which scaling is ex
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -33,7 +38,7 @@ from jaxcg.linalg.eigenbasis import (
     refine_inverse_factor,
 )
 from jaxcg.vectors import Vector, stacks
-from jaxcg.vectors.scalars import as_int32, power_of_two, safe_divide, where
+from jaxcg.vectors.scalars import as_int32, power_of_two, safe_divide, tree_where, where
 from jaxcg.vectors.stacks import Matvec, matmul
 
 MAX_DENSE_SOLVE_SIZE = 512
@@ -47,6 +52,19 @@ _TOLERANCE = 0.1
 _MAX_CG_MATVECS = 20_000
 # One run of CG finds the solution, and two more are chances for a correction to prove small.
 _MAX_CG_RUNS = 3
+
+# The next five are for `_solve_semidefinite`. Its curvatures are those of H scaled to entries of
+# about 1. Each run of CG divides the norm of the residual by this factor.
+_REDUCTION_PER_RUN = 30
+# Without rounding, CG ends within one iteration for each variable. After this many it only wanders.
+_MAX_ITERATIONS_PER_VARIABLE = 10
+# A curvature below this many eps may be the rounding error of a null direction, as in a softmax.
+_MIN_CURVATURE_ULPS = 100
+# A part of b in the null space counts as rounding error up to this many eps times the norm of b.
+_NULL_COMPONENT_ULPS = 100
+# A curvature below -eps to this power shows a saddle point. Next to a curved valley of minima, the
+# remaining gradient gives the valley's direction a curvature of up to about ±√eps.
+_SADDLE_CURVATURE_EXPONENT = 0.4
 
 # An entry of H z is roughly normal for a random z, so this many give a row's norm to about 20%.
 _PROBES_PER_SWEEP = 16
@@ -113,12 +131,22 @@ def solve_symmetric(
         preconditioner: An approximate product with H⁻¹, or `None`. Only a large system uses it.
 
     Returns:
-        The solution, which is zero for the fixed variables, and whether it is trusted.
+        The solution, which is zero for the fixed variables, and whether it is trusted. If H is
+        singular, it is the solution of least norm in variables that are scaled to balance H.
     """
     b = vectors.mask(system.free, b)
     if sum(block.size for block in b) > MAX_DENSE_SOLVE_SIZE:
-        return _solve_large_system(system, b, preconditioner)
+        scale = equilibrate(system.matvec, system.like, system.dtype)
+        solution, is_definite = _solve_large_system(system, scale, b, preconditioner)
+    else:
+        solution, is_definite, scale = _solve_small_system(system, b)
 
+    fallback, is_consistent = _solve_semidefinite(system, scale, b, is_needed=~is_definite)
+    return tree_where(is_definite, solution, fallback), is_definite | is_consistent
+
+
+def _solve_small_system(system: SymmetricSystem, b: Vector) -> tuple[Vector, Array, Vector]:
+    """Returns WᵀW b, whether it is trusted, and a diagonal D that gives D H D a unit diagonal."""
     lengths = choose_initial_lengths(stacks.ravel(system.like).astype(system.dtype))
     inverse = refine_inverse_factor(
         system.project_onto, system.flat_free, lengths, system.eps, _TOLERANCE
@@ -126,7 +154,8 @@ def solve_symmetric(
     w = inverse.directions
     flat_solution = matmul(matmul(w, stacks.ravel(b).astype(system.dtype)), w)
     solution = vectors.mask(system.free, stacks.unravel_like(b, flat_solution))
-    return solution, inverse.status == InverseStatus.SOUND
+    scale = stacks.unravel_like(system.like, 1 / inverse.basis.scales)
+    return solution, inverse.status == InverseStatus.SOUND, scale
 
 
 def equilibrate(matvec: Matvec, like: Vector, dtype: jnp.dtype) -> Vector:
@@ -179,22 +208,17 @@ def random_probe(like: Vector, seed: Array) -> Vector:
 
 
 def _solve_large_system(
-    system: SymmetricSystem, b: Vector, preconditioner: Matvec | None
+    system: SymmetricSystem, scale: Vector, b: Vector, preconditioner: Matvec | None
 ) -> tuple[Vector, Array]:
-    """Does the work of `solve_symmetric` by CG on (D H D) y = D b, and returns x = D y."""
+    """Solves (D H D) y = D b by CG, for D = `scale`. Returns x = D y, and whether it is trusted."""
     dtype = system.dtype
     # The eps of half precision would make the tests of the residual too loose to mean anything.
     eps = min(system.eps, float(jnp.finfo(jnp.float32).eps))
-    scale = equilibrate(system.matvec, system.like, dtype)
     scaled_matvec = _scale_symmetrically(system.matvec, scale)
+    rhs, rhs_scale = _normalise(vectors.multiply(scale, b), dtype)
 
-    # A right-hand side of about unit size keeps the inner products of CG within range.
-    scaled_b = vectors.multiply(scale, b)
-    rhs_scale = power_of_two(vectors.max_norm(scaled_b, dtype))
-    rhs = vectors.scale(1 / rhs_scale, scaled_b)
-
-    # If b has no part in the null space, CG succeeds on a singular matrix. A random vector has such
-    # a part, so it is solved for as well, and only to see whether that succeeds.
+    # CG can meet its tolerance without noticing a small curvature along which b has little part. A
+    # random vector has such a part, so it is solved for as well, only to see whether that succeeds.
     random_vector = vectors.mask(system.free, vectors.pseudo_random_like(b))
     both_rhs = [jnp.stack(blocks) for blocks in zip(rhs, random_vector, strict=True)]
 
@@ -347,9 +371,132 @@ def _run_cg(
         can_improve = state.scaled_residual_sq > (4 * eps) ** 2 * state.decrease
         return can_improve & is_positive_definite(state) & (state.num_evals < _MAX_CG_MATVECS)
 
+    final_state = _iterate_cg(matvec, preconditioner, b, random_vector, dtype, should_continue)
+    has_converged = final_state.scaled_residual_sq <= eps * final_state.decrease
+    return final_state, is_positive_definite(final_state) & has_converged
+
+
+class _SemidefiniteState(NamedTuple):
+    """The state of `_solve_in_stages` after a run of CG.
+
+    Attributes:
+        x: The sum of the corrections from the runs that were resolved.
+        is_resolved: Whether the run reached its target, along clearly positive curvatures.
+        is_accurate: Whether the run's correction was a small fraction of x, in the norm √(v·Av).
+        num_runs: The number of runs of CG so far.
+    """
+
+    x: Vector
+    is_resolved: Array
+    is_accurate: Array
+    num_runs: Array
+
+
+def _solve_semidefinite(
+    system: SymmetricSystem, scale: Vector, b: Vector, is_needed: Array
+) -> tuple[Vector, Array]:
+    """Solves H x = b for a singular H, and says whether b is in its range and H is semidefinite.
+
+    The work is on A = D H D, where D is `scale`. From x = 0, CG stays in the range of A until the
+    residual is down to the part of b in the null space. A tiny shift of A gives that part a finite
+    solution, whose size shows whether the part is only rounding error.
+
+    Unless `is_needed`, no product is taken and the results mean nothing.
+    """
+    dtype = system.dtype
+    eps = min(system.eps, float(jnp.finfo(jnp.float32).eps))
+    rhs, rhs_scale = _normalise(vectors.multiply(scale, b), dtype)
+    random_vector = vectors.mask(system.free, vectors.pseudo_random_like(b))
+
+    # A part β of the right-hand side in the null space adds β² / shift to x·Ax. With this shift,
+    # that is within the tolerance if β is within `_NULL_COMPONENT_ULPS`.
+    null_shift = (_NULL_COMPONENT_ULPS * eps / _TOLERANCE) ** 2
+    # The larger shift makes A definite unless it has a clearly negative eigenvalue. That is tested
+    # with the random vector, since b may have no part along the eigenvector.
+    saddle_shift = eps**_SADDLE_CURVATURE_EXPONENT
+
+    shifts = jnp.array([null_shift, saddle_shift], dtype)
+    both_rhs = [jnp.stack(blocks) for blocks in zip(rhs, random_vector, strict=True)]
+    scaled_system = system._replace(matvec=_scale_symmetrically(system.matvec, scale))
+    solve_one = functools.partial(_solve_in_stages, scaled_system, random_vector, is_needed)
+    both = jax.vmap(solve_one)(shifts, both_rhs)
+
+    y = vectors.scale(rhs_scale, [block[0] for block in both.x])
+    return vectors.multiply(scale, y), both.is_accurate[0] & both.is_resolved[1]
+
+
+def _solve_in_stages(
+    system: SymmetricSystem, random_vector: Vector, is_needed: Array, shift: Array, b: Vector
+) -> _SemidefiniteState:
+    """Solves (A + shift I) x = b by short runs of CG, until one of them meets a null direction.
+
+    Left to run, CG would go on to divide the rounding error in b by a curvature that is rounding
+    error too. So the correction from that last run is not added. It only measures the error of x,
+    which is large if b has a real part along the direction, whether that is null or just too flat
+    for the precision.
+    """
+    dtype = system.dtype
+    dot = functools.partial(vectors.dot, dtype=dtype)
+    # This many runs bring the residual down to rounding error.
+    max_runs = math.ceil(math.log(1 / system.eps, _REDUCTION_PER_RUN))
+    max_iterations = min(_MAX_ITERATIONS_PER_VARIABLE * sum(map(jnp.size, b)), _MAX_CG_MATVECS)
+
+    def matvec(v: Vector) -> Vector:
+        return vectors.add(system.matvec(v), vectors.scale(shift, v))
+
+    def should_continue(state: _SemidefiniteState) -> Array:
+        return state.is_resolved & (state.num_runs < max_runs)
+
+    def add_correction(state: _SemidefiniteState) -> _SemidefiniteState:
+        residual = vectors.subtract(b, matvec(state.x))
+        target = dot(residual, residual) / _REDUCTION_PER_RUN**2
+
+        # CG decreases its quadratic by e·Ae / 2 for the correction e, and x·b is x·Ax.
+        max_decrease = _TOLERANCE**2 * dot(state.x, b) / 2
+
+        def is_curved(run: LinearCGState) -> Array:
+            rounding_error = _MIN_CURVATURE_ULPS * system.eps * dot(run.x, run.x)
+            return (2 * run.decrease >= rounding_error) & (run.min_curvature > 0)
+
+        def should_iterate(run: LinearCGState) -> Array:
+            is_above_target = dot(run.residual, run.residual) > target
+            may_succeed = is_curved(run) | (run.decrease <= max_decrease)
+            can_continue = (run.min_curvature > 0) & (run.num_evals < max_iterations)
+            return is_above_target & may_succeed & can_continue
+
+        run = _iterate_cg(matvec, _identity, residual, random_vector, dtype, should_iterate)
+
+        remaining = dot(run.residual, run.residual)
+        is_resolved = (remaining <= target) & is_curved(run)
+        has_finished = jnp.isfinite(remaining) & (run.num_evals < _MAX_CG_MATVECS)
+        return _SemidefiniteState(
+            x=tree_where(is_resolved, vectors.add(state.x, run.x), state.x),
+            is_resolved=is_resolved,
+            is_accurate=has_finished & (run.decrease <= max_decrease),
+            num_runs=state.num_runs + 1,
+        )
+
+    init_state = _SemidefiniteState(
+        x=vectors.full_like(b, 0),
+        is_resolved=is_needed,
+        is_accurate=jnp.asarray(False),
+        num_runs=as_int32(0),
+    )
+    return while_loop(should_continue, add_correction, init_state, (b, is_needed))
+
+
+def _iterate_cg(
+    matvec: Matvec,
+    preconditioner: Matvec,
+    b: Vector,
+    random_vector: Vector,
+    dtype: jnp.dtype,
+    cond_fun: Callable[[LinearCGState], Array],
+) -> LinearCGState:
+    """Runs CG on H x = b from x = 0, for as long as `cond_fun` holds."""
     # Before CG proper, `linear_cg` steps along `start` until x·Hx = `energy`. Here that step is
-    # zero, and its product with H serves only to give the first hᵢ and the first curvature.
-    final_state = linear_cg(
+    # zero, and its product with H serves only to begin the estimates of scales and curvature.
+    return linear_cg(
         dtype,
         lambda v, _num_evals: (matvec(v), as_int32(1)),
         preconditioner,
@@ -357,10 +504,14 @@ def _run_cg(
         start=random_vector,
         energy=jnp.zeros((), dtype),
         bound_radius=0,  # This affects only the output `decrease_bound`, which is not read here.
-        cond_fun=should_continue,
+        cond_fun=cond_fun,
     )
-    has_converged = final_state.scaled_residual_sq <= eps * final_state.decrease
-    return final_state, is_positive_definite(final_state) & has_converged
+
+
+def _normalise(b: Vector, dtype: jnp.dtype) -> tuple[Vector, Array]:
+    """Returns b / s and s, for a power of two s that keeps the inner products of CG in range."""
+    size = power_of_two(vectors.max_norm(b, dtype))
+    return vectors.scale(1 / size, b), size
 
 
 class _EquilibrationState(NamedTuple):

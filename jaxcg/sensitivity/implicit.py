@@ -8,9 +8,13 @@ g(x, θ) = 0 on the free variables for every θ. Differentiating that gives, on 
 
 where H is the Hessian (Blondel et al. 2021, "Efficient and modular implicit differentiation"). So a
 derivative costs one linear solve, and the solver's iterations are never differentiated. If the
-minimisation failed, or the solve finds H not positive definite, the formula does not hold, and dx
-is NaN on the free variables, unless the right-hand side is zero. A variable on a bound with g = 0
-has only one-sided derivatives. It counts as free, which gives the one that ignores the bound.
+minimisation failed, or the solve finds H indefinite, the formula does not hold, and dx is NaN on
+the free variables, unless the right-hand side is zero. A variable on a bound with g = 0 has only
+one-sided derivatives. It counts as free, which gives the one that ignores the bound.
+
+If H is singular, the minimisers form a flat set, and the equation fixes dx only up to a direction
+in that set. Forward mode returns one of its solutions. Reverse mode solves with the cotangent of x
+as the right-hand side, which has a solution only if no such direction affects the result.
 
 `attach_derivatives` installs this rule on a result, and `_compute_tangents` is the rule itself. The
 other public functions are helpers for such rules, which the covariance and the optax interface use.
@@ -305,7 +309,7 @@ def _compute_tangents(
     hvp = differentiable_hvp(make_gradient_fun(chart.objective, layout), u, free)
     if isinstance(geometry, ProductManifold):
         hvp = _add_normal_curvature(hvp, geometry, x)
-    du = _solve_with_hessian(layout, hvp, rhs, u, free, info)
+    du = _solve_with_hessian(layout, hvp, rhs, u, x, free, info)
     du = [block.astype(like.dtype) for block, like in zip(du, u, strict=True)]
 
     _, total = jax.jvp(problem.evaluate_as_solution, (u, leaves), (du, data_tangents))
@@ -335,17 +339,23 @@ def _add_normal_curvature(hvp: Matvec, geometry: ProductManifold, x: Vector) -> 
 
 
 def _solve_with_hessian(
-    layout: Layout, hvp: Matvec, rhs: Vector, u: Vector, free: Vector | None, info: _SolveInfo
+    layout: Layout,
+    hvp: Matvec,
+    rhs: Vector,
+    u: Vector,
+    x: Vector,
+    free: Vector | None,
+    info: _SolveInfo,
 ) -> Vector:
-    """Returns H⁻¹ rhs, or NaN unless the minimisation converged and H is positive definite.
+    """Returns H⁻¹ rhs, or NaN unless the minimisation converged and the solve is trusted.
 
-    A right-hand side of zero always gives zero.
+    H is the Hessian at the coordinates u of the point x. A right-hand side of zero gives zero.
 
     `custom_linear_solve` lets JAX transpose and differentiate the solve without looking inside it.
     """
     dtype = layout.scalar_dtype()
     user_function = info.preconditioner
-    preconditioner = None if user_function is None else lambda v: user_function(v, u)
+    preconditioner = None if user_function is None else lambda v: user_function(v, x)
 
     # The linear solver works on vectors that are like u, but in at least float32.
     like = vectors.upcast(lax.stop_gradient(u))

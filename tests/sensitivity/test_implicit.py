@@ -77,7 +77,7 @@ def test_complex_solution():
     assert float(jax.grad(imaginary_part)(3.0)) == pytest.approx(-2)
 
 
-def test_an_unconverged_solve_or_a_singular_hessian_gives_nan():
+def test_an_unconverged_solve_or_an_undetermined_variable_gives_nan():
     @jax.jit
     @jax.jacrev
     def derivative(a, weight, maxiter):
@@ -85,11 +85,32 @@ def test_an_unconverged_solve_or_a_singular_hessian_gives_nan():
             return jnp.cosh(x[0] - a) + weight * x[1] ** 2
 
         result = jaxcg.minimize(fun, np.ones(2), maxiter=maxiter)
-        return jnp.array([result.x[0], result.fun])
+        return jnp.array([result.x[0], result.fun, result.x[1]])
 
-    np.testing.assert_allclose(derivative(4.0, 1.0, 100), [1, 0], atol=1e-9)
+    np.testing.assert_allclose(derivative(4.0, 1.0, 100), [1, 0, 0], atol=1e-9)
     assert np.isnan(derivative(4.0, 1.0, 1)).all()
-    assert np.isnan(derivative(4.0, 0.0, 100)[0])
+    np.testing.assert_allclose(derivative(4.0, 0.0, 100), [1, 0, np.nan], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("size", [4, 600], ids=["small", "large"])
+def test_a_null_direction_spoils_only_the_results_that_it_moves(size):
+    # The logits log(counts) are fitted up to a common shift. The last variable can make a saddle.
+    counts = np.random.default_rng(0).uniform(1, 5, size)
+
+    def results(power, curvature):
+        def fun(x):
+            return curvature * x[-1] ** 2 - counts**power @ jax.nn.log_softmax(x[:-1])
+
+        x = accept_start(fun, np.append(np.log(counts), 0))
+        return jnp.array([x[0] - x[1], x[0]])
+
+    log_ratio = np.log(counts[0] / counts[1])
+    reverse = jax.jit(jax.jacrev(results))
+    np.testing.assert_allclose(reverse(1.0, 1.0), [log_ratio, np.nan], rtol=1e-3)
+    assert np.isnan(reverse(1.0, -1.0)).all()
+    assert jax.jit(jax.jacfwd(results))(1.0, 1.0)[0] == pytest.approx(log_ratio, rel=1e-3)
 
 
 def test_the_start_has_no_effect():
