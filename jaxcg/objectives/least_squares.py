@@ -25,6 +25,7 @@ from jax import Array
 from jaxcg import vectors
 from jaxcg.jax_compat import pytree, static
 from jaxcg.jax_compat.jaxprs import with_highest_precision
+from jaxcg.jax_compat.strong_zeros import with_strong_zeros
 from jaxcg.jax_compat.tracing import has_tracers
 from jaxcg.linalg.qr import JacobianFactor, factor_jacobian
 from jaxcg.objectives.scalar import ScalarObjective
@@ -227,10 +228,14 @@ class ResidualObjective(ScalarObjective):
 
     def residuals(self, x: Any) -> tuple[Residuals, Any]:
         """Returns the residuals and the auxiliary output at the user's pytree `x`."""
-        return with_highest_precision(self.residual_fun)(x)
+        return with_highest_precision(with_strong_zeros(self.residual_fun))(x)
 
     def value_and_grad(self, x: Any) -> tuple[tuple[Array, Any], Any]:
-        return with_highest_precision(super().value_and_grad)(x)
+        if self.gradient is not None:
+            return with_highest_precision(self.gradient)(x)
+        assert self.value is not None
+        value_and_grad = jax.value_and_grad(with_strong_zeros(self.value), has_aux=True)
+        return with_highest_precision(value_and_grad)(x)
 
     def linearize(self, layout: Layout, x: Vector, min_weight: float) -> LocalResiduals:
         """Returns the ingredients of the Gauss-Newton model at x. It takes no derivative of r.
