@@ -1,13 +1,16 @@
 """`curve_fit`: SciPy's call of that name, which also works under `jit`, `vmap` and `grad`.
 
-A fit reads the data into a `_Curve`, minimises the sum of squares of its whitened residuals r, and
+A fit reads the data into a `Curve`, minimises the sum of squares of its whitened residuals r, and
 inverts JᵀJ at the solution. Unless `absolute_sigma`, that inverse is multiplied by the variance of
-a residual, ‖r‖² / (m - p) for m values and p parameters. With a robust loss, twice the cost takes
-the place of ‖r‖². A *row* of the data is one observation: an entry of y, with its `x[..., i]`.
+a residual, ‖r‖² / (m - p) for m values and p parameters that the bounds leave free. With a robust
+loss, twice the cost takes the place of ‖r‖².
+
+The solver works in the units of a `Scaling`, which differ from the user's only if the data or the
+start are so large or so small that their squares could leave the range of the dtype.
 
 The defaults, the outputs and the first words of several errors are SciPy's. A traced value cannot
-raise an error or change a shape. So a check is skipped if its data are traced, and rows that SciPy
-would drop are masked. `xp` is `numpy` for concrete data, and `jax.numpy` for traced data.
+raise an error or a warning, so a check is skipped if its data are traced. `xp` is `numpy` for
+concrete data, and `jax.numpy` for traced data.
 
 `cached_jit` is `jax.jit` through jaxcg's compile cache.
 """
@@ -23,31 +26,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxcg.api.covariance import invert_curvature
+from jaxcg.api.covariance import Uncertainty, invert_curvature
 from jaxcg.api.minimize import run_solver
+from jaxcg.convergence.monitor import UNLIMITED
 from jaxcg.convergence.status import Status
 from jaxcg.extras import import_extra
-from jaxcg.geometry.base import Euclidean
+from jaxcg.geometry.base import AbstractGeometry, Euclidean
+from jaxcg.geometry.box import Box
 from jaxcg.inputs.bounds import read_curve_fit_bounds
 from jaxcg.inputs.build import ProblemSetup, build_problem, run_with_forward_fallback
+from jaxcg.inputs.curves import (
+    Curve,
+    Scaling,
+    choose_scaling,
+    forms_of_covariates,
+    name_nonfinite_data,
+    read_curve,
+)
 from jaxcg.inputs.models import as_inexact
 from jaxcg.inputs.options import Call, Options
-from jaxcg.inputs.user_functions import is_table, is_tracer_error, signature_of
+from jaxcg.inputs.user_functions import is_tracer_error, signature_of
 from jaxcg.jax_compat.cache import cached_jit
 from jaxcg.jax_compat.tracing import has_tracers
+from jaxcg.linalg.eigenbasis import matrix_diagonal
 from jaxcg.objectives.least_squares import LeastSquares
 from jaxcg.result import Result
 from jaxcg.vectors.scalars import as_int32, select, where
 
-_MAXITER = 10_000  # The default of `minimize`.
+_MAXITER = 10_000  # The default of `minimize`. It applies only if there is no `maxfev`.
+
+# A parameter may be on a plateau if its standard error is this many times its size. It is on one if
+# the residuals depart from a straight line, over that error, by this fraction of their change. The
+# departure is 1/2 for a parabola from its vertex, and 1 for a function that has levelled off.
+_PLATEAU_ERROR_RATIO = 100
+_PLATEAU_DEPARTURE = 1 / 4
 
 # These keywords configure SciPy's own solvers, their finite differences or their printing.
 _IGNORED_KEYWORDS = (
     *("x_scale", "ftol", "xtol", "gtol", "epsfcn", "factor", "diag", "col_deriv", "diff_step"),
     *("tr_solver", "tr_options", "jac_sparsity", "verbose", "workers"),
 )
+
+# What a model raises if it gets floats for integers, or a pandas `Series` for an array.
+_WRONG_FORM_ERRORS = (AssertionError, AttributeError, LookupError, TypeError, ValueError)
 
 # The values of `ier`, which are MINPACK's.
 _IER_FAILED = 0
@@ -57,6 +79,11 @@ _IER_REACHED_MAXFEV = 5
 _NO_DEGREES_OF_FREEDOM_MESSAGE = (
     "Covariance of the parameters could not be estimated: there are no more values than "
     "parameters, so the noise is unknown. Give more data, or pass sigma and absolute_sigma=True."
+)
+_PLATEAU_MESSAGE = (
+    "The fit ended on a plateau, where the model hardly depends on {names}. The standard errors "
+    "are huge or infinite, and the fit may be far from the best one. Compare the curve with the "
+    "data, and start from a better p0 or add bounds."
 )
 
 
@@ -95,13 +122,16 @@ def curve_fit(
     Args:
         f: The model, written in JAX.
         xdata: What `f` takes first. For k covariates and m values, its shape is `(k, m)`.
-        ydata: The values to fit.
+        ydata: The values to fit. An observation is left out if it is masked here, in `xdata` or in
+            `sigma`.
         p0: The start. `None` is 1 for each parameter that `f` names, or a point within `bounds`.
         sigma: The standard deviation of each value, or their covariance matrix.
         absolute_sigma: Whether `sigma` is in the data's own units. Otherwise the covariance is
             scaled to the scatter of the residuals.
-        check_finite: Whether NaN or infinity in the data is an error. By default it is.
+        check_finite: Whether NaN or infinity in the data is an error. By default it is, unless
+            there is a `nan_policy`.
         bounds: `(lower, upper)`, each one number or one for each parameter, or SciPy's `Bounds`.
+            `None` leaves a side open, and equal bounds fix a parameter.
         method: Accepted for compatibility with SciPy, and ignored.
         jac: Ignored, since JAX gives the Jacobian.
         full_output: Whether to return `infodict`, `mesg` and `ier` too.
@@ -123,92 +153,68 @@ def curve_fit(
     if unknown := sorted(set(unneeded) - set(_IGNORED_KEYWORDS)):
         raise TypeError(f"curve_fit() got an unexpected keyword argument {unknown[0]!r}.")
 
-    curve = _read_curve(xdata, ydata, sigma, check_finite, nan_policy)
+    curve = read_curve(xdata, ydata, sigma, check_finite, nan_policy)
     start, box = _read_start_and_bounds(f, p0, bounds)
-    call = Call(
-        fun=LeastSquares(functools.partial(_model_residuals, f), loss, f_scale),
-        args=(curve,),
-        options=Options(bounds=box, maxiter=_MAXITER, maxfev=_read_maxfev(maxfev, max_nfev)),
-    )
-    setup = run_with_forward_fallback(functools.partial(_build_fit, start=start), call)
+    scaling = choose_scaling(curve, start)
+    objective = LeastSquares(functools.partial(_model_residuals, f), loss, f_scale)
+    setup = _build_fit(objective, curve, scaling, start, box, _read_maxfev(maxfev, max_nfev))
 
     result = run_solver(setup, callback=None, bar=None)
     is_traced = has_tracers(result.status)
     if not is_traced and int(result.status) != Status.CONVERGED:
-        raise RuntimeError(f"Optimal parameters not found: {_fit_message(result)}")
+        raise RuntimeError(f"Optimal parameters not found: {_fit_message(result, curve)}")
 
-    uncertainty = invert_curvature(_unbounded_at(setup, result.x))
-    objective = setup.problem.objective
-    # The tree structure of `structure` is part of the cache's key. A model with few `operations` is
-    # compiled with fewer optimisations, since compiling it takes longer than running it.
-    summarize = cached_jit(_summarize_fit, structure=objective, operations=setup.problem.operations)
-    summary = summarize(objective, result.x, result.status, curve.is_used)
+    is_fixed = _find_fixed_parameters(box)
+    summarize = functools.partial(_summarize, setup, result.status, curve.is_used, is_fixed)
+    summary = summarize(result.x)
 
-    covariance = uncertainty.covariance()
-    if not has_tracers(covariance):
-        uncertainty.warn_of_nan(_warning_category, functools.partial(_name_parameter, f))
-        if not absolute_sigma and math.isinf(summary.residual_variance):
+    # `noise` is the standard deviation of a residual, in the solver's units.
+    noise = _divide(1.0, scaling.residuals) if absolute_sigma else summary.noise
+    has_noise = absolute_sigma or summary.has_spare_values
+    per_unit_noise = invert_curvature(_move_and_drop_bounds(setup, result.x, is_fixed))
+    uncertainty = per_unit_noise.scale_errors(_multiply(noise, scaling.parameters))
+
+    can_warn = not has_tracers((uncertainty.inverse, result.x))
+    if can_warn:
+        name_parameter = functools.partial(_name_parameter, f)
+        uncertainty.warn_of_nan(_warning_category, name_parameter)
+        if not has_noise:
             warnings.warn(_NO_DEGREES_OF_FREEDOM_MESSAGE, _warning_category(), stacklevel=2)
+        elif plateau := _find_plateau(summarize, result.x, per_unit_noise, noise, scaling):
+            names = ", ".join(name_parameter(None, np.array([index])) for index in plateau)
+            warnings.warn(_PLATEAU_MESSAGE.format(names=names), _warning_category(), stacklevel=2)
+        else:
+            uncertainty.warn_of_range(_warning_category, name_parameter)
 
-    variance = 1.0 if absolute_sigma else summary.residual_variance
-    covariance = cached_jit(_scale_covariance, structure=())(covariance, variance, result.success)
+    parameters = _multiply(result.x, scaling.parameters)
+    traced_inverse = None if can_warn else uncertainty.inverse
+    covariance = cached_jit(_mark_unknown_entries, structure=())(
+        uncertainty.covariance(),
+        traced_inverse,
+        has_noise,
+        result.success,
+    )
     if not full_output:
-        return result.x, covariance
+        return parameters, covariance
 
-    infodict = {"fvec": summary.residuals, "nfev": result.nfev, "status": result.status}
-    message = None if is_traced else _fit_message(result)
-    return result.x, covariance, infodict, message, summary.ier
-
-
-class _Curve(NamedTuple):
-    """The data of a fit.
-
-    Attributes:
-        x: The covariates, which the model takes first.
-        y: The values to fit.
-        sigma: The standard deviation of each y, the lower Cholesky factor L of their covariance, or
-            `None`.
-        is_used: Which rows count, if traced rows with NaN must be masked. Otherwise it is `None`.
-    """
-
-    x: Any
-    y: Any
-    sigma: Any
-    is_used: Array | None
-
-    def residuals(self, predicted: Any) -> Array:
-        """Returns the whitened residuals: (predicted - y) / sigma, or L⁻¹ (predicted - y)."""
-        predicted = jnp.asarray(predicted)
-        shape = np.shape(self.y)
-        either_is_scalar = predicted.size == 1 or np.size(self.y) == 1
-        if predicted.shape != shape and not either_is_scalar:
-            raise ValueError(
-                f"The model returns shape {predicted.shape}, but ydata has shape {shape}. Give "
-                "xdata and ydata the same length, with several covariates as the rows of xdata."
-            )
-
-        residuals = predicted - self.y
-        if self.is_used is not None:
-            residuals = where(self.is_used, residuals, 0)
-
-        if self.sigma is None:
-            return residuals
-        if _is_covariance_matrix(self.sigma, self.y):
-            cholesky_factor = jnp.asarray(self.sigma, residuals.real.dtype)
-            return solve_triangular(cholesky_factor, residuals, lower=True)
-        return residuals / self.sigma
+    residuals = _multiply(summary.residuals, scaling.residuals)
+    infodict = {"fvec": residuals, "nfev": result.nfev, "status": result.status}
+    message = None if is_traced else _fit_message(result, curve)
+    return parameters, covariance, infodict, message, summary.ier
 
 
 class _FitSummary(NamedTuple):
     """What `curve_fit` reports of a solution, besides x and the inverse of JᵀJ.
 
     Attributes:
-        residual_variance: Twice the cost over m - p, or infinity if m ≤ p.
-        residuals: The whitened residuals r.
+        has_spare_values: Whether m > p.
+        noise: The square root of twice the cost over m - p, or 1 if m ≤ p.
+        residuals: The whitened residuals r. Like `noise`, they are in the solver's units.
         ier: SciPy's code for the status.
     """
 
-    residual_variance: Array
+    has_spare_values: Array
+    noise: Array
     residuals: Array
     ier: Array
 
@@ -217,132 +223,12 @@ class _TooFewDataError(TypeError, ValueError):
     """There are more parameters than data. That is a `ValueError`, but SciPy raises `TypeError`."""
 
 
-def _read_curve(x: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: Any) -> _Curve:
-    """Checks the data, leaves out the rows that `nan_policy` omits, and factors `sigma`."""
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r}.")
-
-    x = _as_covariates(x)
-    y = as_inexact(y)
-    if y.size == 0:
-        raise ValueError("`ydata` must not be empty!")
-    curve = _Curve(x=x, y=y, sigma=_read_sigma(sigma, y), is_used=None)
-
-    # As in SciPy, an explicit `check_finite=True` refuses NaN even under "omit".
-    if nan_policy == "omit" and not check_finite:
-        curve = _omit_nan_rows(curve)
-    if check_finite is not False or nan_policy == "raise":
-        _check_finite(curve.x, "xdata")
-        _check_finite(curve.y, "ydata")
-
-    if curve.sigma is None:
-        return curve
-    return curve._replace(sigma=_factor_sigma(curve.sigma, curve.y))
-
-
-def _as_covariates(x: Any) -> Any:
-    """Converts a sequence to an array, as SciPy does, and leaves anything else as it is."""
-    is_ragged = isinstance(x, list | tuple) and len({np.shape(part) for part in x}) > 1
-    if is_ragged:
-        return type(x)(map(as_inexact, x))
-
-    is_pandas_series = is_table(x) and x.ndim == 1
-    is_sequence = isinstance(x, list | tuple | range | np.ndarray)
-    return as_inexact(x) if is_sequence or is_pandas_series else x
-
-
-def _read_sigma(sigma: Any, y: Any) -> Any:
-    """Returns `sigma` as a scalar, an array like y, a covariance matrix or `None`."""
-    if sigma is None:
-        return None
-
-    sigma = as_inexact(sigma)
-    if sigma.size == 1:
-        return sigma.reshape(())
-    if sigma.shape != y.shape and not _is_covariance_matrix(sigma, y):
-        raise ValueError(
-            f"`sigma` has incorrect shape {sigma.shape}. For ydata of shape {y.shape}, give one "
-            "standard deviation, one for each value, or the covariance matrix of the values."
-        )
-    return sigma
-
-
-def _omit_nan_rows(curve: _Curve) -> _Curve:
-    """Drops the rows that hold NaN. Traced rows cannot be dropped, so they are masked instead."""
-    x, y, sigma, _ = curve
-    if not _is_array(x) or y.ndim != 1 or x.shape[-1:] != y.shape:
-        raise ValueError(
-            'nan_policy="omit" needs ydata to be a vector, and xdata an array whose last axis has '
-            "the same length. Reshape them, or remove the rows with NaN yourself."
-        )
-
-    is_traced = has_tracers((x, y))
-    xp: Any = jnp if is_traced else np
-    is_used = ~(xp.isnan(y) | xp.isnan(x).reshape(-1, len(y)).any(0))
-
-    if not is_traced:
-        if np.ndim(sigma) == 2:
-            sigma = sigma[np.ix_(is_used, is_used)]
-        elif np.ndim(sigma) == 1:
-            sigma = sigma[is_used]
-        return _Curve(x=x[..., is_used], y=y[is_used], sigma=sigma, is_used=None)
-
-    # A masked row gets unit variance and no correlation, so its zero residual affects no other.
-    if np.ndim(sigma) == 2:
-        both_used = is_used[:, None] & is_used[None]
-        sigma = where(both_used, sigma, jnp.eye(len(y), dtype=sigma.dtype))
-    elif np.ndim(sigma) == 1:
-        sigma = where(is_used, sigma, 1)
-
-    # It also takes the x of the first row in use, since a NaN in x would reach the derivatives.
-    first_used_x = jnp.asarray(x)[..., jnp.argmax(is_used), None]
-    x = jnp.where(is_used, x, first_used_x)
-    return _Curve(x=x, y=where(is_used, y, 0), sigma=sigma, is_used=is_used)
-
-
-def _check_finite(data: Any, name: str) -> None:
-    if _is_array(data) and not has_tracers(data) and not np.isfinite(data).all():
-        raise ValueError(
-            f"{name} must not contain infs or NaNs. Remove those rows, or for NaN pass "
-            'nan_policy="omit".'
-        )
-
-
-def _factor_sigma(sigma: Any, y: Any) -> Any:
-    """Returns the Cholesky factor of a covariance matrix, or checked standard deviations."""
-    is_matrix = _is_covariance_matrix(sigma, y)
-    if has_tracers(sigma):
-        return jnp.linalg.cholesky(sigma) if is_matrix else sigma
-
-    if is_matrix:
-        try:
-            return np.linalg.cholesky(np.asarray(sigma, float))
-        except np.linalg.LinAlgError as error:
-            raise ValueError(
-                "`sigma` must be positive definite. A matrix is read as the covariance of ydata."
-            ) from error
-
-    if not np.all(np.abs(np.asarray(sigma)) > 0):
-        raise ValueError(
-            "sigma holds a zero or a NaN. Give each value a standard deviation above zero."
-        )
-    return sigma
-
-
-def _is_covariance_matrix(sigma: Any, y: Any) -> bool:
-    return np.ndim(y) == 1 and len(y) > 1 and np.shape(sigma) == (len(y), len(y))
-
-
-def _is_array(data: Any) -> bool:
-    return isinstance(data, np.ndarray | jax.Array)
-
-
 def _read_start_and_bounds(
     model: Callable[..., Any], p0: Any, bounds: Any
 ) -> tuple[Any, tuple[Any, Any] | None]:
     """Returns the start, and `(lower, upper)` unless every bound is known to be infinite."""
     size = _count_parameters(model) if p0 is None else as_inexact(p0).size
-    lower, upper = read_curve_fit_bounds(bounds, size)
+    lower, upper = read_curve_fit_bounds((-np.inf, np.inf) if bounds is None else bounds, size)
     p0 = as_inexact(_default_start(lower, upper) if p0 is None else p0).ravel()
 
     if not has_tracers((p0, lower, upper)):
@@ -416,8 +302,22 @@ def _name_parameter(model: Callable[..., Any], path: Any, index: np.ndarray) -> 
     return names[position] if position < len(names) else f"parameter {position}"
 
 
-def _model_residuals(model: Callable[..., Any], parameters: Array, curve: _Curve) -> Array:
-    residuals = curve.residuals(model(curve.x, *parameters))
+def _multiply(values: Any, unit: Any) -> Any:
+    """Converts from the solver's units to the user's. A unit of `None` stands for 1."""
+    return values if unit is None else values * unit
+
+
+def _divide(values: Any, unit: Any) -> Any:
+    """Converts from the user's units to the solver's. A unit of `None` stands for 1."""
+    return values if unit is None else values * (1 / unit)
+
+
+def _model_residuals(
+    model: Callable[..., Any], parameters: Array, curve: Curve, scaling: Scaling
+) -> Array:
+    """Returns the whitened residuals. Both they and the parameters are in the solver's units."""
+    predicted = model(curve.x, *_multiply(parameters, scaling.parameters))
+    residuals = _divide(curve.residuals(predicted), scaling.residuals)
     num_real_residuals = 2 * residuals.size if jnp.iscomplexobj(residuals) else residuals.size
     if num_real_residuals < len(parameters):
         raise _TooFewDataError(
@@ -427,7 +327,37 @@ def _model_residuals(model: Callable[..., Any], parameters: Array, curve: _Curve
     return residuals
 
 
-def _build_fit(call: Call, start: Any) -> ProblemSetup:
+def _build_fit(
+    objective: LeastSquares,
+    curve: Curve,
+    scaling: Scaling,
+    start: Any,
+    box: tuple[Any, Any] | None,
+    maxfev: Any,
+) -> ProblemSetup:
+    """Builds the problem in the solver's units, with the first form of x that the model accepts."""
+    if objective.loss != "linear":
+        f_scale = _divide(objective.f_scale, scaling.residuals)
+        objective = dataclasses.replace(objective, f_scale=f_scale)
+
+    options = Options(
+        bounds=None if box is None else tuple(_divide(side, scaling.parameters) for side in box),
+        maxiter=_MAXITER if maxfev is None else UNLIMITED,
+        maxfev=maxfev,
+    )
+    build = functools.partial(_build_differentiable, start=_divide(start, scaling.parameters))
+
+    errors = []
+    for x in forms_of_covariates(curve.x):
+        call = Call(fun=objective, args=(curve._replace(x=x), scaling), options=options)
+        try:
+            return run_with_forward_fallback(build, call)
+        except _WRONG_FORM_ERRORS as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _build_differentiable(call: Call, start: Any) -> ProblemSetup:
     """Builds the problem, and checks that JAX can differentiate the model."""
     try:
         setup = build_problem(call, start, name="p0")
@@ -445,19 +375,54 @@ def _build_fit(call: Call, start: Any) -> ProblemSetup:
     return setup
 
 
-def _unbounded_at(setup: ProblemSetup, x: Array) -> ProblemSetup:
-    """Moves the fit to x and drops its bounds, which in SciPy do not affect the covariance."""
-    solver = setup.problem.solver
-    solver = dataclasses.replace(solver, geometry=Euclidean(solver.space))
+def _find_fixed_parameters(box: tuple[Any, Any] | None) -> Any:
+    """Returns the mask of the parameters whose bounds are equal, or `None` if there can be none."""
+    if box is None:
+        return None
+    is_fixed = box[0] == box[1]
+    return is_fixed if has_tracers(is_fixed) or is_fixed.any() else None
+
+
+def _move_and_drop_bounds(setup: ProblemSetup, x: Array, is_fixed: Any) -> ProblemSetup:
+    """Moves the fit to x, and keeps only the bounds that fix a parameter.
+
+    As in SciPy, the other bounds do not affect the covariance.
+    """
+    space = setup.problem.solver.space
+    geometry: AbstractGeometry = Euclidean(space)
+    if is_fixed is not None:
+        lower = jnp.where(is_fixed, x, -jnp.inf)
+        upper = jnp.where(is_fixed, x, jnp.inf)
+        geometry = Box(space, lower=[lower], upper=[upper])
+
+    solver = dataclasses.replace(setup.problem.solver, geometry=geometry)
     problem = dataclasses.replace(setup.problem, solver=solver)
     return ProblemSetup(problem=problem, partition=dataclasses.replace(setup.partition, free=x))
 
 
-def _summarize_fit(objective: Any, x: Array, status: Array, is_used: Array | None) -> _FitSummary:
+def _summarize(
+    setup: ProblemSetup, status: Array, is_used: Array | None, is_fixed: Any, x: Any
+) -> _FitSummary:
+    """Compiles and runs `_summarize_fit`."""
+    objective = setup.problem.objective
+    # The tree structure of `structure` is part of the cache's key. A model with few `operations` is
+    # compiled with fewer optimisations, since compiling it takes longer than running it.
+    jitted = cached_jit(_summarize_fit, structure=objective, operations=setup.problem.operations)
+    return jitted(objective, x, status, is_used, is_fixed)
+
+
+def _summarize_fit(
+    objective: Any, x: Array, status: Array, is_used: Array | None, is_fixed: Array | None
+) -> _FitSummary:
     residuals, _ = objective.residuals(x)
     cost = residuals.cost()  # Half the sum of squares, or of the robust loss.
-    num_values = objective.num_residuals if is_used is None else jnp.sum(is_used)
-    degrees_of_freedom = jnp.asarray(num_values - len(x), cost.dtype)
+
+    num_values = objective.num_residuals
+    if is_used is not None:
+        values_per_row = num_values // is_used.size  # A complex value counts as two.
+        num_values = values_per_row * jnp.sum(is_used)
+    num_free = len(x) if is_fixed is None else jnp.sum(~is_fixed)
+    degrees_of_freedom = jnp.asarray(num_values - num_free, cost.dtype)
 
     hit_limit = (status == Status.MAX_EVALUATIONS.value) | (status == Status.MAX_ITERATIONS.value)
     ier = select(
@@ -468,23 +433,80 @@ def _summarize_fit(objective: Any, x: Array, status: Array, is_used: Array | Non
 
     has_spare_values = degrees_of_freedom > 0
     variance = 2 * cost / jnp.maximum(degrees_of_freedom, 1)
+    # The square root has no derivative at zero, so the inner `where` keeps zeros away from it.
+    noise = where(variance == 0, 0, jnp.sqrt(where(variance == 0, 1, variance)))
     return _FitSummary(
-        residual_variance=where(has_spare_values, variance, jnp.inf),
+        has_spare_values=has_spare_values,
+        noise=where(has_spare_values, noise, 1),
         residuals=residuals.blocks[0],  # The model returns one array, so there is one block.
         ier=as_int32(ier),
     )
 
 
-def _scale_covariance(covariance: Array, variance: Array, success: Array) -> Array:
-    """Multiplies the inverse of JᵀJ by the variance of a residual. A failed fit gets NaN."""
-    # With no degrees of freedom every entry is infinite, as in SciPy. A plain product would
-    # turn an entry of zero into NaN.
-    scaled = where(jnp.isinf(variance), jnp.inf, covariance * variance)
-    return where(success, scaled, jnp.nan)
+def _find_plateau(
+    summarize: Callable[[Any], _FitSummary],
+    solution: Array,
+    per_unit_noise: Uncertainty,
+    noise: Any,
+    scaling: Scaling,
+) -> list[int]:
+    """Returns the indices of the parameters on which the model has all but ceased to depend.
+
+    Such a parameter has an error that dwarfs its size. So has a well-determined one that is near
+    zero, but the residuals are then linear in it over that error, at least on one side.
+
+    Args:
+        summarize: Evaluates the residuals at a point.
+        solution: The parameters. Everything here is in the solver's units.
+        per_unit_noise: The inverse of JᵀJ.
+        noise: The standard deviation of a residual.
+        scaling: Gives the size of the data.
+    """
+    x = np.asarray(solution)
+    inverse = jax.device_get(per_unit_noise.inverse)
+    # Over the errors of an exact fit, the residuals would change only by rounding.
+    noise = max(float(noise), float(jnp.finfo(x.dtype).eps) ** 0.5 * float(scaling.data_size))
+
+    def is_linear(step: np.ndarray) -> bool:
+        start, middle, end = (
+            np.asarray(summarize((x + fraction * step).astype(x.dtype)).residuals)
+            for fraction in (0, 0.5, 1)
+        )
+        departure = np.max(np.abs(start - 2 * middle + end))
+        return bool(departure < _PLATEAU_DEPARTURE * np.max(np.abs(end - start)))
+
+    with np.errstate(all="ignore"):
+        errors = noise * inverse.scales.astype(float) * np.sqrt(np.diagonal(inverse.matrix))
+        has_huge_error = ~inverse.undetermined & (errors / _PLATEAU_ERROR_RATIO > np.abs(x))
+        plateau = []
+        for index in np.flatnonzero(has_huge_error):
+            step = np.where(np.arange(len(x)) == index, errors, 0)
+            if not (is_linear(step) or is_linear(-step)):
+                plateau.append(int(index))
+    return plateau
 
 
-def _fit_message(result: Result) -> str:
-    """Returns the result's message, unless that would suggest options that `curve_fit` lacks."""
+def _mark_unknown_entries(
+    covariance: Array, traced_inverse: Any, has_noise: Array, success: Array
+) -> Array:
+    """Gives infinity if the noise is unknown, as SciPy does, and NaN if the fit failed.
+
+    A traced fit cannot warn that a variance has underflowed, so that gets NaN in place of zero.
+    """
+    if traced_inverse is not None:
+        has_error = (traced_inverse.scales > 0) & (matrix_diagonal(traced_inverse.matrix) > 0)
+        is_variance = jnp.eye(len(covariance), dtype=bool)
+        covariance = where(is_variance & has_error[None] & (covariance == 0), jnp.nan, covariance)
+    return where(success, where(has_noise, covariance, jnp.inf), jnp.nan)
+
+
+def _fit_message(result: Result, curve: Curve) -> str:
+    """Returns the result's message, unless the data are to blame or its advice does not apply."""
+    if int(result.status) == Status.NON_FINITE and (name := name_nonfinite_data(curve)):
+        return (
+            f"The residuals are not finite, and {name} holds NaN or infinity. Remove those rows, "
+            'or for NaN pass nan_policy="omit".'
+        )
     if int(result.status) in (Status.MAX_EVALUATIONS, Status.MAX_ITERATIONS):
         return (
             f"Number of calls to function has reached {result.nfev}. Raise maxfev, or start from a "

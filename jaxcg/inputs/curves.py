@@ -133,11 +133,12 @@ def choose_scaling(curve: Curve, start: Any) -> Scaling:
     Ordinary fits are thus left as they are. Data of 1e-21 are raised only to about 1e-6 in float32,
     so that the squares are in range even for a start at which the model is 1.
     """
-    dtype = jnp.finfo(jnp.result_type(curve.y.dtype, start.dtype, jnp.float32)).dtype
     # This is 2²⁰ in float32. The sum of squares, its rounding error and a curvature, which is a
     # ratio of two squares, are then all in range.
-    limit = 2.0 ** (jnp.finfo(dtype).maxexp * 5 // 32)
+    max_exponent = jnp.finfo(_working_dtype(start)).maxexp
+    limit = 2.0 ** (max_exponent * 5 // 32)
 
+    dtype = jnp.promote_types(_working_dtype(curve.y), _working_dtype(start))
     is_traced = has_tracers((curve.y, curve.sigma))
     xp: Any = jnp if is_traced else np
     magnitudes = _magnitudes(curve.y, dtype, xp)
@@ -156,7 +157,8 @@ def choose_scaling(curve: Curve, start: Any) -> Scaling:
     y_power = _round_to_power_of_two(largest)
     data_power = _round_to_power_of_two(data_size)
     is_extreme = (y_power > limit) | (y_power < 1 / limit)
-    residual_unit = data_power / xp.clip(xp.where(is_extreme, y_power, data_power), 1 / limit, limit)
+    target = xp.clip(xp.where(is_extreme, y_power, data_power), 1 / limit, limit)
+    residual_unit = data_power / target
     data_size = data_size / residual_unit
     if not is_traced:
         residual_unit = None if residual_unit == 1 else float(residual_unit)
@@ -166,6 +168,12 @@ def choose_scaling(curve: Curve, start: Any) -> Scaling:
         parameters=_choose_parameter_units(start, limit),
         data_size=data_size,
     )
+
+
+def _working_dtype(values: Any) -> Any:
+    """Returns the real dtype in which a solve squares these values."""
+    dtype = jax.dtypes.canonicalize_dtype(jnp.finfo(values.dtype).dtype)
+    return jnp.promote_types(dtype, jnp.float32)
 
 
 def _choose_parameter_units(start: Any, limit: float) -> Any:

@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 
 from jaxcg.inputs.user_functions import as_pair, as_value, cast_like, trace_with_args
 from jaxcg.jax_compat.jaxprs import as_function, estimate_operations, trace_derivative
+from jaxcg.jax_compat.strong_zeros import with_strong_zeros
 from jaxcg.jax_compat.tracing import ClosedFunction, with_rules_in_key
 from jaxcg.objectives.least_squares import LeastSquares, ResidualObjective, Residuals, as_residuals
 from jaxcg.objectives.scalar import ScalarObjective
@@ -62,6 +63,11 @@ def trace_objective(
     value_and_aux = functools.partial(_value_and_aux, fun, has_aux)
     function, (value_type, aux) = trace_with_args(value_and_aux, "the objective", x, args)
 
+    is_least_squares = isinstance(fun, LeastSquares)
+    has_forward_mode = False
+    if isinstance(fun, LeastSquares):
+        residuals, num_rows, has_forward_mode = _trace_residuals(fun, has_aux, x, args)
+
     # `gradient` returns the value too. If it stays `None`, JAX differentiates `function` later.
     gradient = None
     if callable(jac):
@@ -69,10 +75,12 @@ def trace_objective(
     elif jac == "forward" or function.program.has_custom_rules:
         # A custom derivative rule may close over a value that `fun` computes. It can read that
         # value if `fun` itself is differentiated, but not if the stored jaxpr is.
-        gradient = _trace_autodiff_gradient(value_and_aux, x, args, forward=jac == "forward")
+        # Strong zeros go through a jaxpr too, so they need residuals whose rules can run from one.
+        gradient = _trace_autodiff_gradient(
+            value_and_aux, x, args, forward=jac == "forward", strong_zeros=has_forward_mode
+        )
 
-    if isinstance(fun, LeastSquares):
-        residuals, num_rows, has_forward_mode = _trace_residuals(fun, has_aux, x, args)
+    if is_least_squares:
         objective = ResidualObjective(function, gradient, residuals, num_rows, has_forward_mode)
     else:
         objective = ScalarObjective(function, gradient)
@@ -141,7 +149,11 @@ def _call_both(value_and_aux: ClosedFunction, gradient: ClosedFunction, x: Any) 
 
 
 def _trace_autodiff_gradient(
-    value_and_aux: Callable[..., Any], x: Any, args: tuple[Any, ...], forward: bool
+    value_and_aux: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...],
+    forward: bool,
+    strong_zeros: bool,
 ) -> Callable[[Any], Any]:
     """Returns a function from x to `((value, aux), gradient)`, with JAX's gradient."""
 
@@ -149,9 +161,10 @@ def _trace_autodiff_gradient(
         def of_x(x: Any) -> Any:
             return value_and_aux(x, *args)
 
+        function = with_strong_zeros(of_x) if strong_zeros else of_x
         if forward:
-            return _forward_value_and_grad(of_x, x)
-        return jax.value_and_grad(of_x, has_aux=True)(x)
+            return _forward_value_and_grad(function, x)
+        return jax.value_and_grad(function, has_aux=True)(x)
 
     traced, _ = trace_with_args(value_and_grad, "the objective's gradient", x, args)
     return _key_by_second_derivative(traced, x)

@@ -53,7 +53,7 @@ def _use_twin(equation: JaxprEqn) -> JaxprEqn:
         return equation
 
     operand, result = (atoms[0].aval for atoms in (equation.invars, equation.outvars))
-    dtype = getattr(result, "dtype", None)
+    dtype: Any = getattr(result, "dtype", None)
     if getattr(operand, "dtype", None) != dtype or not jnp.issubdtype(dtype, jnp.inexact):
         return equation
     return equation.replace(primitive=_TWINS[equation.primitive])

@@ -56,7 +56,8 @@ class LeastSquares:
     Jacobian of the residuals r, weighted for the loss. So `method="auto"` takes damped Gauss-Newton
     steps, and `covariance` is the inverse of JᵀJ, not scaled by the variance of the residuals. A
     solve computes the matrix products in the residuals in full precision, unless you have set
-    another precision.
+    another precision. It also takes 0 × ∞ as 0 in the chain rule, so a model such as
+    `1 / (1 + exp(z))` keeps its finite derivative where `jax.grad` gives NaN.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -117,8 +118,15 @@ class Residuals:
         """Returns ½ f_scale² Σ ρ(z)."""
         if self.loss == "linear":
             return _sum_blocks(map(_abs_squared, self.blocks)) / 2
-        total = _sum_blocks(map(LOSSES[self.loss], self._scaled_squares())) / 2
-        return total * jnp.asarray(self.f_scale, total.dtype) ** 2
+
+        terms = []
+        for block, z in zip(self.blocks, self._scaled_squares(), strict=True):
+            # The square of `f_scale` may be out of range. So may z, if it is small enough that ρ(z)
+            # rounds to z. The term is then |r|² itself.
+            f_scale = jnp.asarray(self.f_scale, z.dtype)
+            robust_term = f_scale * (f_scale * LOSSES[self.loss](z))
+            terms.append(where(z < jnp.finfo(z.dtype).eps, _abs_squared(block), robust_term))
+        return _sum_blocks(terms) / 2
 
     def weights(self, min_weight: float) -> tuple[list[Any], list[Any]]:
         """Returns the weights that turn a robust cost into a plain least-squares model.
@@ -210,7 +218,8 @@ class ResidualObjective(ScalarObjective):
 
     The inherited `value` and `gradient` give the cost and its gradient, and `residual_fun` gives
     the residuals. All are made from one `LeastSquares`, so `value` is the `cost()` of those
-    residuals. The overriding methods only add the precision.
+    residuals. The overriding methods add the precision, and *strong zeros*: in a derivative, zero
+    times infinity is zero. So `(x / c) ** 0.5` at x = 0 has the derivative 0 in c, and not NaN.
 
     A residual is a small difference between a model and its data. By default a GPU (TF32) or a TPU
     (bfloat16) rounds the model by 1e-3 or 1e-2 of its size. That would inflate the standard errors,
