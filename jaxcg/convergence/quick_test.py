@@ -32,6 +32,7 @@ from jaxcg.convergence.check import (
     make_evaluate,
     typical_x_size,
 )
+from jaxcg.convergence.fit_review import is_lost_in_cancellation
 from jaxcg.convergence.newton_solvers import MAX_DENSE_SIZE, solve_newton_system
 from jaxcg.convergence.newton_system import (
     NOISE_MULTIPLE,
@@ -139,7 +140,9 @@ def run_quick_test(inputs: CheckInputs, jacobian: JacobianFactor | None) -> Chec
     )
     if jacobian is not None:
         # A sum of squares is never negative, so one that is only rounding error is a minimum.
-        is_minimum |= point.value <= 2 * noise.from_rounding_x
+        # That does not hold far out along a null direction of J, where the error can be any size.
+        may_have_run_away = ~newton.is_solved & is_lost_in_cancellation(space, point, jacobian)
+        is_minimum |= (point.value <= 2 * noise.from_rounding_x) & ~may_have_run_away
 
     false = jnp.zeros_like(is_minimum)
     return CheckResult(

@@ -20,6 +20,7 @@ share. It solves the Newton system, and looks for a lower point.
 """
 
 import abc
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,13 +29,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import vectors
+from jaxcg.convergence import fit_review
+from jaxcg.convergence.newton_system import NOISE_MULTIPLE
 from jaxcg.convergence.quick_test import increase_from_rounding_x
-from jaxcg.convergence.status import Request
+from jaxcg.convergence.status import Reason, Request, Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, ROUNDING_ULPS, SEARCH, TrialInfo
 from jaxcg.geometry.base import Point
 from jaxcg.jax_compat import pytree
 from jaxcg.jax_compat.control_flow import cond_sequential, vary_like
 from jaxcg.linalg.cg import LinearCGState, linear_cg
+from jaxcg.linalg.eigenbasis import null_curvature_threshold
 from jaxcg.linalg.qr import JacobianFactor, solve_damped_lstsq
 from jaxcg.linalg.solve import random_probe
 from jaxcg.objectives.hvp import gauss_newton_matvec
@@ -184,7 +188,7 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
         is_start = ~state.has_started
 
         # Adding the noise to both terms brings the ratio near 1 when both are far below it.
-        noise = self._estimate_noise(state, num_residuals)
+        noise = self._estimate_noise(previous, state.linearization.column_norms, num_residuals)
         decrease = where(point.is_finite, previous.value - point.value, 0)
         gain_ratio = safe_divide(decrease + noise, predicted_decrease + noise)
 
@@ -251,21 +255,20 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
             (jnp.abs(gain_ratio - 1) < _EXACT_MODEL_TOL, 1 / _EXACT_MODEL_DECREASE),
             otherwise=jnp.maximum(smooth_factor, 1 / _MAX_DAMPING_DECREASE),
         )
-        return clip(damping * factor, self.space.eps**2, self.space.eps**-2)
+        # With less damping, steps would follow the rounding error in redundant columns of J.
+        min_damping = null_curvature_threshold(self.space.eps)
+        return clip(damping * factor, min_damping, self.space.eps**-2)
 
-    def _estimate_noise(self, state: LMState, num_residuals: int) -> Array:
-        """Estimates the rounding error of the value at the iterate.
+    def _estimate_noise(self, point: Point, column_norms: Vector, num_residuals: int) -> Array:
+        """Estimates the rounding error of the value at a point.
 
         Rounding x leaves errors e in the m residuals, where |e|² / 2 is `from_rounding_x`, or
         Σⱼ (ε xⱼ |column j of J|)² / 2. They change the value by r·e. With random signs that is
         about |r| |e| / √m, which is 2 √(f × `from_rounding_x` / m). The factor 2 is dropped.
         """
-        iterate = state.iterate
-        from_rounding_x = increase_from_rounding_x(
-            self.space, iterate.x, state.linearization.column_norms
-        )
-        from_residuals = safe_sqrt(iterate.value) * safe_sqrt(from_rounding_x / num_residuals)
-        return ROUNDING_ULPS * (self.space.value_eps * iterate.value + from_residuals)
+        from_rounding_x = increase_from_rounding_x(self.space, point.x, column_norms)
+        from_residuals = safe_sqrt(point.value) * safe_sqrt(from_rounding_x / num_residuals)
+        return ROUNDING_ULPS * (self.space.value_eps * point.value + from_residuals)
 
     def _enters_plateau(self, point: Point, old: Linearization, new: Linearization) -> Array:
         """Returns whether a parameter has almost no effect at the trial point, but had one before.
@@ -349,7 +352,9 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
 
         # Few fits of a `vmap` fail the quick test, so it is cheapest to check them in turn.
         is_requested = state.has_request(Request.CHECK)
-        return cond_sequential(is_requested, lambda: self._run_check(objective, state), state)
+        return cond_sequential(
+            is_requested, lambda: self._check_and_review(objective, state), state
+        )
 
     @property
     def _has_quick_test(self) -> bool:
@@ -358,6 +363,111 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
 
     def _jacobian_factor(self, state: LMState) -> JacobianFactor:
         return state.linearization.factor
+
+    def _check_and_review(self, objective: ResidualObjective, state: LMState) -> LMState:
+        """Runs the optimality check, and corrects its verdict by the tests in `fit_review.py`."""
+        checked = self._run_check(objective, state)
+        verifies_success = self.monitor.check_policy.verifies_success
+        if verifies_success is None:
+            return checked
+
+        # A check that has asked for another is making progress, unless the solve has stalled.
+        is_unfinished = checked.is_iterating | (checked.is_running & checked.progress.is_stalled)
+        has_given_up = _has_status(checked, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+        # Steps across a kink keep failing, so the damping comes to exceed JᵀJ itself.
+        may_be_on_kink = (
+            (is_unfinished | has_given_up)
+            & (checked.damping > 1)
+            & (checked.nit < self.monitor.maxiter)
+        )
+        has_verdict = has_given_up | _has_status(checked, Status.CONVERGED, Status.NO_MINIMUM)
+        needs_review = (
+            (may_be_on_kink | has_verdict) & state.has_request(Request.CHECK) & verifies_success
+        )
+        return cond_sequential(
+            needs_review, lambda: self._review(objective, checked, may_be_on_kink), checked
+        )
+
+    def _review(
+        self, objective: ResidualObjective, state: LMState, may_be_on_kink: Array
+    ) -> LMState:
+        """Revises the state that a check has left, with the Jacobian at its iterate."""
+        num_residuals = objective.num_residuals
+
+        def linearize(x: Vector) -> tuple[Point, JacobianFactor]:
+            point, linearization, _ = self.linearize(objective, state, x, max_evals=as_int32(0))
+            return self.geometry.with_norms(point), linearization.factor
+
+        def estimate_noise(fit: fit_review.LinearizedFit) -> Array:
+            column_norms = stacks.unravel_like(fit.point.gradient, fit.factor.column_norms)
+            return self._estimate_noise(fit.point, column_norms, num_residuals)
+
+        evals_left = self.monitor.maxfev - state.nfev - fit_review.COLLINEARITY_TEST_EVALS
+        bundle = fit_review.minimize_at_kink(
+            linearize,
+            self.geometry,
+            state.iterate,
+            estimate_noise,
+            num_residuals,
+            max_evals=where(may_be_on_kink, evals_left, 1),
+        )
+        fit = bundle.best
+
+        decrease = bundle.start_value - fit.point.value
+        has_decreased = decrease > NOISE_MULTIPLE * estimate_noise(fit)
+        # A stationary point that is not clearly on a kink could be a saddle, unless the check has
+        # already looked for a way down from it.
+        was_searched = ~state.is_running & ~has_decreased
+        is_kink_minimum = may_be_on_kink & bundle.is_stationary & (bundle.is_on_kink | was_searched)
+        x_changed = has_decreased | (is_kink_minimum & (decrease > 0))
+
+        # The check has found no decrease left, and only its probe of an asymptote says otherwise.
+        has_false_asymptote = _has_status(state, Status.NO_MINIMUM) & fit_review.is_well_determined(
+            fit, num_residuals
+        )
+        has_ended = _has_status(
+            state, Status.CONVERGED, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED
+        )
+        is_collinear = has_ended & fit_review.is_limited_by_collinearity(
+            objective, self.geometry, fit
+        )
+        nit = state.nit + as_int32(x_changed)
+        is_minimum = is_kink_minimum | has_false_asymptote
+        status = select(
+            (evals_left < 1, Status.MAX_EVALUATIONS.value),
+            (is_minimum, Status.CONVERGED.value),
+            (x_changed & (nit >= self.monitor.maxiter), Status.MAX_ITERATIONS.value),
+            (x_changed, Status.RUNNING.value),
+            (is_collinear, Status.PRECISION_LIMIT.value),
+            otherwise=state.status,
+        )
+        reason = select(
+            (evals_left < 1, Reason.NONE.value),
+            (is_minimum, Reason.VERIFIED.value),
+            (x_changed, Reason.NONE.value),
+            (is_collinear, Reason.UNCONFIRMED.value),
+            otherwise=state.reason,
+        )
+
+        # A decrease gives the solver's own steps a new chance, as one by the check does.
+        progress = state.progress
+        without_stall = progress._replace(
+            num_idle_searches=jnp.zeros_like(progress.num_idle_searches),
+            num_failures=jnp.zeros_like(progress.num_failures),
+            check_threshold=jnp.full_like(progress.check_threshold, self.space.max_float),
+            stall_status=jnp.full_like(progress.stall_status, Status.RUNNING.value),
+        )
+        keeps_request = (status == Status.RUNNING.value) & ~x_changed
+        num_evals = bundle.num_evals + fit_review.COLLINEARITY_TEST_EVALS
+        return replace(
+            state.count_gradients(where(evals_left < 1, 0, num_evals)),
+            iterate=tree_where(x_changed, fit.point, state.iterate),
+            progress=tree_where(x_changed, without_stall, progress),
+            status=status,
+            request=where(keeps_request, state.request, Request.NONE.value),
+            reason=reason,
+            nit=nit,
+        )
 
 
 @pytree
@@ -445,6 +555,10 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
         slope = self.geometry.slope(iterate.gradient, displacement)
         curvature = space.dot(displacement, gauss_newton(displacement))
         return x, -slope - curvature / 2, solution.num_evals + 1
+
+
+def _has_status(state: LMState, *statuses: Status) -> Array:
+    return functools.reduce(jnp.logical_or, [state.status == status.value for status in statuses])
 
 
 def _update_scales(scales: Vector, column_norms: Vector, x_changed: Array) -> Vector:
