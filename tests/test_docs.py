@@ -117,9 +117,10 @@ def test_docstring(name):
     assert attempted > failed == 0
 
 
-def test_the_readme_has_the_figures_of_the_manual():
-    manual = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
-    assert headlines.summary(manual) in (ROOT / "README.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", ["README.md", "docs/benchmarks.md"])
+def test_the_summary_has_the_figures_of_the_tables(page):
+    tables = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    assert headlines.summary(tables) in (ROOT / page).read_text(encoding="utf-8")
 
 
 def test_every_example_has_a_page():

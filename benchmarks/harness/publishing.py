@@ -24,16 +24,26 @@ def save(name: str, text: str, options: argparse.Namespace) -> Path:
     if not options.publish:
         return options.results / f"{name}.png"
     text = _without_shared_notes(text.partition(DETAILS)[0])
-    if not any(_replaced(page, name, text) for page in DOCS.glob("*.md")):
+    if not any(_replace_report(page, name, text) for page in DOCS.glob("*.md")):
         raise SystemExit(f"No page of the manual has the line {_START.format(name)}")
-    readme = DOCS.parent / "README.md"
-    if name in headlines.SOURCES and readme.exists():
-        manual = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-        try:
-            _replaced(readme, "all", headlines.summary(manual))
-        except (KeyError, ValueError) as error:
-            print(f"The README is left as it was, since the manual lacks a figure: {error}")
+    if name in headlines.SOURCES:
+        update_summaries()
     return DOCS / "pictures" / f"{name}.png"
+
+
+def update_summaries() -> None:
+    """Rewrite the summary table of the benchmarks page, and its copy in the README."""
+    benchmarks, readme = DOCS / "benchmarks.md", DOCS.parent / "README.md"
+    if not benchmarks.exists():
+        return
+    try:
+        summary = headlines.summary(benchmarks.read_text(encoding="utf-8"))
+    except KeyError as error:
+        # The heading of a suite's count names its size, so a run on a subset has another one.
+        print(f"The summary is left as it was, since a table lacks the column {error}")
+        return
+    for page in filter(Path.exists, (benchmarks, readme)):
+        _replace_report(page, "all", summary)
 
 
 def _without_shared_notes(text: str) -> str:
@@ -47,10 +57,15 @@ def _without_shared_notes(text: str) -> str:
     return re.sub(r"\n{3,}", "\n\n", text).strip()
 
 
-def _replaced(page: Path, name: str, text: str) -> bool:
+def _replace_report(page: Path, name: str, text: str) -> bool:
+    """Put `text` in the place of a report, and return whether the page has that place.
+
+    A note that the old figures measure an earlier release is removed with them.
+    """
     before, start, rest = page.read_text(encoding="utf-8").partition(_START.format(name))
-    if start:
-        page.write_text(
-            f"{before}{start}\n\n{text}\n\n{rest[rest.index(_END) :]}", encoding="utf-8"
-        )
-    return bool(start)
+    if not start:
+        return False
+    before = re.sub(headlines.OUTDATED_NOTE + r"\Z", "", before)
+    after = rest[rest.index(_END) :]
+    page.write_text(f"{before}{start}\n\n{text}\n\n{after}", encoding="utf-8")
+    return True
