@@ -50,6 +50,7 @@ from jaxcg.serialization import format1
 from jaxcg.solvers.base import AbstractSolver
 from jaxcg.solvers.config import (
     PreconditionerOption,
+    auto_equilibrates,
     auto_max_pairs,
     auto_memory,
     make_levenberg_marquardt,
@@ -230,6 +231,7 @@ def make_solver(
         )
 
     max_pairs = None
+    may_equilibrate = False
     if method is None:
         # The method is "auto", which chooses how much quasi-Newton memory preconditions CG.
         # Unlike `is_automatic`, this includes a call that gives a preconditioner. `memory` is the
@@ -249,6 +251,7 @@ def make_solver(
             memory = auto_memory(layout, may_be_full, operations)
         method = method_with_memory(memory)
         max_pairs = auto_max_pairs(layout, operations)
+        may_equilibrate = auto_equilibrates(layout, operations) and not manifolds
 
     # The solver may interpolate an iterate's value and gradient instead of evaluating them. That is
     # ruled out if the objective is not traced (SciPy, optax).
@@ -260,6 +263,7 @@ def make_solver(
         may_interpolate=traced is not None,
         may_form_hessian=may_form_hessian,
         max_pairs=max_pairs,
+        may_equilibrate=may_equilibrate,
     )
 
 

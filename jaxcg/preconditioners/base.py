@@ -87,8 +87,8 @@ class AbstractPreconditioner(abc.ABC):
         """Whether P is built from Hessian-vector products, by `refactor`."""
         return False
 
-    def wants_refactor(self, state: Any, hvps_left: Array) -> Array:
-        """Returns whether `refactor` is due, and is likely to fit in the solve's budget."""
+    def wants_refactor(self, state: Any, nit: Array, hvps_left: Array) -> Array:
+        """Returns whether `refactor` is due after `nit` iterations, and fits in the budget."""
         raise NotImplementedError(f"{type(self).__name__} is not built from the Hessian.")
 
     def refactor(
@@ -106,6 +106,10 @@ class AbstractPreconditioner(abc.ABC):
             The new state, and the number of Hessian-vector products that it took.
         """
         raise NotImplementedError(f"{type(self).__name__} is not built from the Hessian.")
+
+    def was_changed_by_refactor(self, state: Any) -> Array:
+        """Returns whether the `refactor` that gave this state changed P, so CG must restart."""
+        return jnp.asarray(True)
 
     def choose_grad_scale(
         self, previous_scale: Array, fitting_scale: Array, starts_again: Array

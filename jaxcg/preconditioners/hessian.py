@@ -216,7 +216,9 @@ class HessianPreconditioner(AbstractPreconditioner):
         fallback_step = where(state.is_bypassed, fallback_step, self.natural_step(grad_scale))
         return super().initial_step(state, grad_scale, fallback_step, step_from_previous)
 
-    def wants_refactor(self, state: HessianPreconditionerState, hvps_left: Array) -> Array:
+    def wants_refactor(
+        self, state: HessianPreconditionerState, nit: Array, hvps_left: Array
+    ) -> Array:
         """Returns whether to rebuild the factor, with `hvps_left` in the solve's budget.
 
         A rebuild is due once the iterations since the last have cost as much as it did, counting

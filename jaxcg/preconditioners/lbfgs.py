@@ -151,8 +151,8 @@ class LBFGS(AbstractQuasiNewton):
     def needs_hessian(self) -> bool:
         return self.initial.needs_hessian
 
-    def wants_refactor(self, state: QuasiNewtonState, hvps_left: Array) -> Array:
-        return self.initial.wants_refactor(_state_of_initial(state), hvps_left)
+    def wants_refactor(self, state: QuasiNewtonState, nit: Array, hvps_left: Array) -> Array:
+        return self.initial.wants_refactor(_state_of_initial(state), nit, hvps_left)
 
     def refactor(
         self, state: QuasiNewtonState, hessian: HessianOperator, inactive: Vector | None
@@ -286,8 +286,8 @@ class ScaledPreconditioner(AbstractQuasiNewton):
     def needs_hessian(self) -> bool:
         return self.inner.needs_hessian
 
-    def wants_refactor(self, state: QuasiNewtonState, hvps_left: Array) -> Array:
-        return self.inner.wants_refactor(state.matrix.inner, hvps_left)
+    def wants_refactor(self, state: QuasiNewtonState, nit: Array, hvps_left: Array) -> Array:
+        return self.inner.wants_refactor(state.matrix.inner, nit, hvps_left)
 
     def refactor(
         self, state: QuasiNewtonState, hessian: HessianOperator, inactive: Vector | None

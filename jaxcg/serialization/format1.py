@@ -34,6 +34,7 @@ from jaxcg.linesearch import zoom
 from jaxcg.linesearch.interpolation import InterpolationState, Trial, init_interpolation
 from jaxcg.preconditioners.base import UserState
 from jaxcg.preconditioners.bfgs import BFGSState
+from jaxcg.preconditioners.equilibration import EquilibrationState
 from jaxcg.preconditioners.hessian import UNBUILT, HessianPreconditionerState
 from jaxcg.preconditioners.lbfgs import LBFGSState, ScaledPreconditionerState
 from jaxcg.preconditioners.quasi_newton import DiagonalState, QuasiNewtonState
@@ -78,6 +79,7 @@ class Flags(NamedTuple):
         interpolation_score: The `score` of the `InterpolationState`.
         is_interpolated: The field of that name in the `InterpolationState`.
         rule_failed: Whether the user's rule has been called, and never gave a usable β.
+        is_rescaled: Whether the `EquilibrationState` has rescaled the variables.
     """
 
     has_manifold: Any
@@ -85,6 +87,7 @@ class Flags(NamedTuple):
     interpolation_score: Any
     is_interpolated: Any
     rule_failed: Any
+    is_rescaled: Any
 
 
 def _subrecord(prefix: str = "") -> str:
@@ -157,6 +160,8 @@ _KEYS: dict[type, dict[str, str | None]] = {
         field: "hessian_form" if field == "hessian_form" else None
         for field in HessianPreconditionerState._fields
     },
+    # The format has no key for this diagonal. A resumed solve that needs it measures it again.
+    EquilibrationState: dict.fromkeys(EquilibrationState._fields),
     UserState: {"is_bypassed": None},
     SuspendedState: {
         "direction": _subrecord(),
@@ -394,9 +399,12 @@ def _read_array(entries: Entries, key: str, like: Array) -> Array:
 def _collect_flags(solver: AbstractSolver[Any], state: SolverState) -> Flags:
     interpolation = init_interpolation()
     rule_record = None
+    is_rescaled: Any = False
     if isinstance(state, CGSolverState):
         interpolation = state.interpolation or interpolation
         rule_record = state.rule_record
+        if isinstance(state.precond_state, EquilibrationState):
+            is_rescaled = state.precond_state.is_scaled
 
     # A solve that refused to resume without its manifold has left x on it.
     was_refused = state.reason == Reason.MANIFOLD_MISSING.value
@@ -406,6 +414,7 @@ def _collect_flags(solver: AbstractSolver[Any], state: SolverState) -> Flags:
         interpolation_score=interpolation.score,
         is_interpolated=interpolation.is_interpolated,
         rule_failed=rule_record == RULE_NEVER_USABLE,
+        is_rescaled=is_rescaled,
     )
 
 
@@ -466,11 +475,14 @@ def _read_nonlinear_cg(
         score=as_int32(flags.interpolation_score),
         is_interpolated=jnp.asarray(flags.is_interpolated > 0),
     )
+    precond_state = solver.preconditioner.from_saved(read_record(entries, padded_template))
+    if isinstance(precond_state, EquilibrationState):
+        precond_state = precond_state.resumed_at(state.nit, was_scaled=flags.is_rescaled > 0)
     return replace(
         state,
         direction=read_record(entries, state.direction),
         search=read_record(entries, state.search),
-        precond_state=solver.preconditioner.from_saved(read_record(entries, padded_template)),
+        precond_state=precond_state,
         interpolation=None if state.interpolation is None else interpolation,
     )
 

@@ -14,6 +14,7 @@ from jaxcg.preconditioners.base import (
     UserPreconditioner,
 )
 from jaxcg.preconditioners.bfgs import BFGS, SelfScaledBroyden
+from jaxcg.preconditioners.equilibration import Equilibration
 from jaxcg.preconditioners.hessian import HessianPlan, HessianPreconditioner
 from jaxcg.preconditioners.lbfgs import LBFGS, ScaledPreconditioner
 from jaxcg.preconditioners.quasi_newton import AbstractQuasiNewton, Diagonal
@@ -53,6 +54,7 @@ def make_nonlinear_cg(
     may_interpolate: bool = False,
     may_form_hessian: bool = True,
     max_pairs: int | None = None,
+    may_equilibrate: bool = False,
 ) -> NonlinearCG:
     """Builds the solver that a `Method` describes.
 
@@ -67,11 +69,15 @@ def make_nonlinear_cg(
         may_form_hessian: Whether the optimality check may form a dense Hessian of more than a few
             variables.
         max_pairs: The most L-BFGS pairs to use, if that is fewer than the method stores.
+        may_equilibrate: Whether a method with no preconditioner may rescale its variables, if a
+            long solve finds them badly scaled.
     """
     space = geometry.space
     precond = make_preconditioner(
         space, method.memory, method.diagonal, preconditioner, not geometry.is_bounded, max_pairs
     )
+    if may_equilibrate and isinstance(precond, Identity):
+        precond = Equilibration(space)
 
     c1, c2 = wolfe_constants(method)
     line_search = ZoomLineSearch(
@@ -235,6 +241,11 @@ def auto_memory(layout: Layout, may_be_full: bool, operations: float | None = No
 def auto_max_pairs(layout: Layout, operations: float | None) -> int | None:
     """Returns how many of its stored pairs `"auto"` uses, or `None` for all of them."""
     return _MAX_PAIRS_IF_CHEAP if _is_cheap(layout, operations) else None
+
+
+def auto_equilibrates(layout: Layout, operations: float | None) -> bool:
+    """Returns whether `"auto"` measures a diagonal, in place of the one that L-BFGS would learn."""
+    return layout.size > _LARGE_PROBLEM_SIZE and _is_cheap(layout, operations)
 
 
 def method_with_memory(memory: int | str) -> Method:

@@ -279,7 +279,7 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
         if not self.preconditioner.needs_hessian:
             return new_state, rule_call
         max_hvps = (self.monitor.maxfev - state.nfev) // max_evals_per_hvp(self.geometry)
-        is_due = self.preconditioner.wants_refactor(precond_state, max_hvps)
+        is_due = self.preconditioner.wants_refactor(precond_state, state.nit, max_hvps)
         # `is_in_phase` is false if the solve has stopped or has a request, so none is replaced.
         refactors = last.needs_update & is_due & state.is_in_phase(SEARCH)
         request = where(refactors, Request.REFACTOR.value, state.request)
@@ -668,10 +668,11 @@ class NonlinearCG(AbstractSolver[CGSolverState]):
         )
 
         # Re-evaluating x leads to a new direction, without a second copy of the code for that.
+        needs_restart = self.preconditioner.was_changed_by_refactor(precond_state)
         refactored = replace(
             state.count_gradients(num_hvps * hessian.evals_per_hvp),
             precond_state=precond_state,
-            phase=as_int32(REEVALUATE),
+            phase=where(needs_restart, REEVALUATE, state.phase),
             request=as_int32(Request.NONE),
         )
         return tree_where(state.has_request(Request.REFACTOR), refactored, state)
