@@ -2,8 +2,9 @@
 
 The default method starts with full BFGS on a small problem, and otherwise with L-BFGS or plain CG.
 If it proves slow, `solve_with_switch` chooses a factor of the Hessian or a full quasi-Newton
-matrix, and solves on with that. The choice rests on counts of operations and not on the clock, so
-it is repeatable on one platform. A traced solve cannot switch, as the state would change shape.
+matrix, and solves on with that. A dense factor of a Hessian that is still changing may not help, so
+it is on trial at first. The choice rests on counts of operations and not on the clock, so it is
+repeatable on one platform. A traced solve cannot switch, as the state would change shape.
 
 `Problem.operations` is the estimated cost of evaluating the objective once. Bandwidths are in band
 order: the variables flattened, with the arrays that share a grid interleaved along it.
@@ -48,8 +49,10 @@ from jaxcg.preconditioners.hessian import (
 )
 from jaxcg.preconditioners.lbfgs import LBFGSState
 from jaxcg.result import Result
+from jaxcg.solvers.base import SolverState
 from jaxcg.solvers.config import make_nonlinear_cg, method_with_memory
 from jaxcg.solvers.nonlinear_cg import CGSolverState, NonlinearCG
+from jaxcg.vectors import stacks
 from jaxcg.vectors.layout import SMALL_PROBLEM_SIZE
 from jaxcg.vectors.scalars import where
 
@@ -64,6 +67,11 @@ _COMPILE_OPERATIONS = 8e9  # Compiling a second solver takes as long as this man
 _SOLVER_OPERATIONS = 100  # The solver's own operations in one iteration, for each variable.
 _COSTLY_OBJECTIVE = 0.5  # An objective of this many times n² operations justifies a full matrix.
 _MAX_ASYMMETRY = 0.1  # With more asymmetry in the L-BFGS pairs, the Hessian is changing too fast.
+_MIN_EXPLAINED_CURVATURE = 0.8  # If s·Hs is a smaller part of s·y, the objective has kinks.
+_NUM_SAMPLED_STEPS = 4  # That ratio is measured along this many of the latest steps.
+_TRIAL_ITERATIONS = 100  # A factor on trial has this many iterations to show that it helps,
+_MIN_TRIAL_SPEED_UP = 2  # by lowering the value this many times as fast as the first method did,
+_MIN_TRIAL_GRADIENT_REDUCTION = 10  # or by dividing the gradient norm by this.
 _PAIRS_AFTER_SWITCH = 8  # L-BFGS corrects a factor of the Hessian with this many pairs.
 
 # On an accelerator, time goes by kernel launches. This cost model was never timed on one.
@@ -89,24 +97,32 @@ def solve_with_switch(
     choice = None if resume is None else resume._learned
     if isinstance(choice, tuple):
         choice = HessianPlan(*choice)
-    if choice is None:
-        policy = SwitchPolicy(problem, None if resume is None else resume._review)
+    policy = SwitchPolicy(problem, None if resume is None else resume._review)
 
-        def finish_before_switch(run: Run) -> Result:
-            return replace(make_result(problem, run), _review=policy.measurements)
-
-        loop = EagerLoop(problem, callback, bar, finish_before_switch)
-        run, choice = _solve_until_slow(loop, policy, run)
-        if choice is None:
-            return finish_before_switch(run)
+    def finish_with_first_method(run: Run) -> Result:
+        return replace(make_result(problem, run), _review=policy.measurements)
 
     def finish_after_switch(run: Run) -> Result:
         result = call_compiled(_make_result_of_first_method, problem, run)
-        return replace(result, _learned=choice if isinstance(choice, str) else tuple(choice))
+        learned = tuple(choice) if isinstance(choice, HessianPlan) else choice
+        return replace(result, _learned=learned, _review=policy.measurements)
+
+    first_loop = EagerLoop(problem, callback, bar, finish_with_first_method)
+    if choice is None:
+        run, choice = _solve_until_slow(first_loop, policy, run)
+    if choice is None:
+        return finish_with_first_method(run)
 
     stronger = _with_preconditioner(problem, choice)
+    stronger_loop = EagerLoop(stronger, callback, bar, finish_after_switch)
     run = call_compiled(_restart, stronger, run)
-    return finish_after_switch(EagerLoop(stronger, callback, bar, finish_after_switch).advance(run))
+
+    if policy.trial_end is not None:
+        run = stronger_loop.advance(run, max_nit=policy.trial_end)
+        if int(run.state.status) == Status.RUNNING and not policy.judge_trial(run.state):
+            run = call_compiled(_restart, problem, run)
+            return finish_with_first_method(first_loop.advance(run))
+    return finish_after_switch(stronger_loop.advance(run))
 
 
 def solve_with_hessian(
@@ -162,37 +178,65 @@ def _solve_until_slow(
 
 
 class _Review(NamedTuple):
-    """The iteration count and the gradient norm at a review."""
+    """The iteration count, the value and the gradient norm at a review."""
 
     nit: int
+    value: float
     gradient_norm: float
+
+    @classmethod
+    def from_state(cls, state: SolverState) -> "_Review":
+        iterate = state.iterate
+        return cls(
+            nit=int(state.nit),
+            value=float(iterate.value),
+            gradient_norm=float(iterate.gradient_norm),
+        )
+
+    def decrease_per_iteration(self, earlier: "_Review") -> float:
+        return (earlier.value - self.value) / (self.nit - earlier.nit)
 
 
 class SwitchPolicy:
-    """Reviews the progress of one solve, and decides whether another preconditioner would pay."""
+    """Reviews the progress of one solve, and decides whether another preconditioner would pay.
 
-    def __init__(self, problem: Problem, measurements: Any = None) -> None:
+    Attributes:
+        is_resumed: Whether the policy goes on from the measurements of an earlier call.
+        trial_end: While the choice is on trial, the iteration at which `judge_trial` is due.
+    """
+
+    def __init__(self, problem: Problem, measurements: dict[str, Any] | None = None) -> None:
         """Starts a policy, with the `measurements` of an earlier one if the solve is resumed."""
+        known = measurements or {}
         self._problem = problem
         self.is_resumed = measurements is not None
-        last_review, block_size = measurements or (None, None)
-        self._last_review = None if last_review is None else _Review(*last_review)
-        self._block_size: int | None = block_size  # `None` until measured, and 0 for no band.
+        self.trial_end: int | None = known.get("trial_end")
+        self._has_trial_failed: bool = known.get("has_trial_failed", False)
+        self._reviews = [_Review(*review) for review in known.get("reviews", ())]
+        # This is `None` until it is measured, and 0 if there is no band.
+        self._block_size: int | None = known.get("block_size")
 
     @property
-    def measurements(self) -> tuple[Any, ...]:
-        """What the policy knows, as plain tuples and numbers, which any release can unpickle."""
-        last_review = None if self._last_review is None else tuple(self._last_review)
-        return last_review, self._block_size
+    def measurements(self) -> dict[str, Any]:
+        """What the policy knows, in built-in types, which any release can unpickle."""
+        return {
+            "trial_end": self.trial_end,
+            "has_trial_failed": self._has_trial_failed,
+            "reviews": [tuple(review) for review in self._reviews],
+            "block_size": self._block_size,
+        }
 
     def review(self, state: CGSolverState) -> tuple[Choice | None, int]:
         """Returns what to switch to, if anything, and the evaluations that deciding took."""
+        if self._has_trial_failed:
+            return None, 0
+
         nit = int(state.nit)
         size = self._problem.solver.space.layout.real_size
 
-        current = _Review(nit=nit, gradient_norm=float(state.iterate.gradient_norm))
-        iterations_left = self._forecast_iterations(state, self._last_review, current)
-        self._last_review = current
+        previous = self._reviews[-1] if self._reviews else None
+        self._reviews.append(_Review.from_state(state))
+        iterations_left = self._forecast_iterations(state, previous, self._reviews[-1])
 
         # However long it has been, a solve in its last third is left to finish. That is empirical.
         is_long = nit >= _MIN_NIT_IF_LONG and iterations_left > max(_LONG_SOLVE - nit, nit / 2)
@@ -200,6 +244,10 @@ class SwitchPolicy:
         # The objective with its gradient costs about three times the objective alone.
         iteration_cost = 3 * self._problem.operations + _SOLVER_OPERATIONS * size
         if not is_long and iterations_left * iteration_cost < _COMPILE_OPERATIONS:
+            return None, 0
+
+        # No switch could pay with so few evaluations left, and deciding might exceed `maxfev`.
+        if int(self._problem.solver.monitor.maxfev) - int(state.nfev) < _TRIAL_ITERATIONS:
             return None, 0
 
         num_evals = 0
@@ -211,7 +259,37 @@ class SwitchPolicy:
             pays = is_band_faster(platform, size, self._block_size, iterations_left)
             banded = HessianPlan(block_size=self._block_size) if pays else None
             return banded, num_evals
-        return self._choose_without_band(state, iterations_left, is_long), num_evals
+
+        choice = self._choose_without_band(state, iterations_left, is_long)
+        if not isinstance(choice, HessianPlan):
+            return choice, num_evals
+
+        # The Hessian of a ReLU network, for example, misses the curvature that lies in the kinks.
+        explained_curvature, num_hvp_evals = _measure_explained_curvature(self._problem, state)
+        num_evals += num_hvp_evals
+        if explained_curvature < _MIN_EXPLAINED_CURVATURE:
+            return None, num_evals
+
+        # A small factor costs no more to apply than the full matrix that it replaces.
+        if size > SMALL_PROBLEM_SIZE and not _is_hessian_steady(state):
+            self.trial_end = nit + _TRIAL_ITERATIONS
+        return choice, num_evals
+
+    def judge_trial(self, state: SolverState) -> bool:
+        """Ends the trial, and returns whether the solve has gone clearly faster during it."""
+        before_switch, at_switch = self._reviews[-2:]
+        current = _Review.from_state(state)
+
+        old_speed = at_switch.decrease_per_iteration(before_switch)
+        new_speed = current.decrease_per_iteration(at_switch)
+        target_norm = at_switch.gradient_norm / _MIN_TRIAL_GRADIENT_REDUCTION
+        is_faster = new_speed >= _MIN_TRIAL_SPEED_UP * old_speed
+        may_be_ending = int(state.request) not in (Request.NONE, Request.REFACTOR)
+        has_helped = is_faster or current.gradient_norm <= target_norm or may_be_ending
+
+        self.trial_end = None
+        self._has_trial_failed = not has_helped
+        return has_helped
 
     def _choose_without_band(
         self, state: CGSolverState, iterations_left: float, is_long: bool
@@ -223,9 +301,8 @@ class SwitchPolicy:
         plan = plan_without_band(space)
 
         # Unlike a band, these factors take many products to rebuild, so they want a Hessian that
-        # stays about the same. That is measured from L-BFGS's pairs. Plain CG and full BFGS store
-        # none, so under them the Hessian never counts as steady.
-        is_hessian_steady = _measure_asymmetry(state) < _MAX_ASYMMETRY
+        # stays about the same.
+        is_hessian_steady = _is_hessian_steady(state)
 
         if not plan.dense:
             # Applying a low-rank factor must cost less than the objective.
@@ -237,9 +314,11 @@ class SwitchPolicy:
             return "full"
 
         # A dense Hessian takes n products. They are batched, so each counts as half an iteration.
-        # A long solve has so much to gain that it tries the factor even on a changing Hessian.
-        repays_products = iterations_left > size / 2
-        return plan if (is_hessian_steady or is_long) and repays_products else None
+        factor_cost = size / 2
+        # A long solve has so much to gain that it tries the factor even on a changing Hessian. It
+        # waits until it has spent that cost itself, so that a vain try at most doubles its work.
+        may_try = is_long and int(state.nfev) >= factor_cost
+        return plan if (is_hessian_steady or may_try) and iterations_left > factor_cost else None
 
     def _forecast_iterations(
         self, state: CGSolverState, previous: _Review | None, current: _Review
@@ -254,7 +333,7 @@ class SwitchPolicy:
             return 0
 
         tol = float(solver.monitor.tol)
-        target = tol if tol > 0 else solver.space.eps * float(state.progress.peak_gradient_norm)
+        target = tol if tol > 0 else self._estimate_final_gradient_norm(state)
         reduction_so_far = max(previous.gradient_norm / current.gradient_norm, 1 + 1e-9)
         rate = math.log(reduction_so_far) / (current.nit - previous.nit)
         forecast = math.log(max(current.gradient_norm / target, 1)) / rate
@@ -262,6 +341,18 @@ class SwitchPolicy:
         iterations_allowed = int(solver.monitor.maxiter) - current.nit
         evaluations_allowed = int(solver.monitor.maxfev) - int(state.nfev)
         return min(forecast, iterations_allowed, evaluations_allowed)
+
+    def _estimate_final_gradient_norm(self, state: CGSolverState) -> float:
+        """Returns the gradient norm at which a solve without a `tol` can be expected to end.
+
+        That is the rounding error of the largest norm. But one trial far up an exponential, as in a
+        Poisson regression, can make that error exceed every later gradient. So a solve is also
+        expected to gain half of the digits after its first review.
+        """
+        eps = self._problem.solver.space.eps
+        from_peak = eps * float(state.progress.peak_gradient_norm)
+        from_first_review = math.sqrt(eps) * self._reviews[0].gradient_norm
+        return min(from_peak, from_first_review or from_peak)
 
 
 def is_band_faster(platform: str, size: int, block_size: int, iterations_left: float) -> bool:
@@ -308,6 +399,8 @@ def _restart(problem: Problem, run: Run) -> Run:
         direction=state.direction._replace(gg=0 * state.direction.gg),
         # The line search in progress is dropped: a re-evaluation of x always starts a new one.
         phase=where(state.phase == SEARCH, REEVALUATE, state.phase),
+        # The new preconditioner asks for its own factor, if it needs one.
+        request=where(state.request == Request.REFACTOR.value, Request.NONE.value, state.request),
     )
     return run._replace(state=restarted)
 
@@ -402,6 +495,39 @@ def _sample_bandwidth(problem: Problem, point: Point) -> tuple[Array, int]:
     columns = jax.lax.map(compute_column, jnp.arange(NUM_SAMPLED_COLUMNS, dtype=jnp.int32))
     half_bandwidth, _ = estimate_band_structure(columns, band_rtol(space))
     return half_bandwidth, num_evals
+
+
+def _measure_explained_curvature(problem: Problem, state: CGSolverState) -> tuple[float, int]:
+    """Compares the Hessian at x with the curvature that the latest L-BFGS steps s have met.
+
+    Returns:
+        The median of s·Hs / s·y, and the number of evaluations that this took. The ratio is near 1
+        for a smooth objective and short steps. Without pairs, it is taken to be 1.
+    """
+    pairs = getattr(state.precond_state, "matrix", None)
+    if not isinstance(pairs, LBFGSState):
+        return 1, 0
+
+    curvatures, num_evals = cached_jit(_sample_curvatures, problem)(problem, state.iterate, pairs)
+    # The pairs have s·y = 1, where y is a change of the gradient divided by `grad_scale`.
+    return float(np.median(curvatures)) / float(state.direction.grad_scale), int(num_evals)
+
+
+def _sample_curvatures(problem: Problem, point: Point, pairs: LBFGSState) -> tuple[Array, int]:
+    """Returns s·Hs for the latest steps s, and the number of evaluations that they took."""
+    operator = make_hessian_operator(problem.objective, problem.solver.geometry, point)
+
+    def compute_curvature(age: Array) -> Array:
+        step = stacks.get_row(pairs.steps, (pairs.newest - age) % len(pairs.inverse_triangle))
+        return problem.solver.space.dot(step, operator.hvp(step))
+
+    curvatures = jax.lax.map(compute_curvature, jnp.arange(_NUM_SAMPLED_STEPS, dtype=jnp.int32))
+    return curvatures, _NUM_SAMPLED_STEPS * operator.evals_per_hvp
+
+
+def _is_hessian_steady(state: CGSolverState) -> bool:
+    """Returns whether L-BFGS's pairs fit one Hessian. Plain CG and full BFGS cannot show that."""
+    return _measure_asymmetry(state) < _MAX_ASYMMETRY
 
 
 def _measure_asymmetry(state: CGSolverState) -> float:
