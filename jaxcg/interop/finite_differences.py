@@ -1,10 +1,13 @@
 """The gradient of a NumPy objective by finite differences, with a step for each variable.
 
 Each partial derivative is the slope at x of a parabola through three points: x - h, x and x + h,
-or beside a bound x, x + h and x + 2h. So no point is outside the bounds. For values of relative
-precision eps, the slope has a truncation error of order h² and a rounding error of order eps / h.
-They balance at h = eps^(1/3) times the scale on which the objective varies (Nocedal and Wright,
-section 8.1). That step gives a second difference, h² f'', of about eps^(2/3) |f|.
+or beside a bound x, x + h and x + 2h. So no point is outside the bounds. The second form also
+serves at the edge of the objective's domain, where the value on one side is not finite.
+
+For values of relative precision eps, the slope has a truncation error of order h² and a rounding
+error of order eps / h. They balance at h = eps^(1/3) times the scale on which the objective varies
+(Nocedal and Wright, section 8.1). That step gives a second difference, h² f'', of about
+eps^(2/3) |f|.
 
 The scale is unknown. It is first taken to be the size of the variable, and h is then lengthened
 where rounding error hides the change in f, and shortened where the second difference is too large.
@@ -31,9 +34,8 @@ _MIN_CHANGE_ULPS = 1e6
 # A second difference below this fraction of the value is no evidence of a pole or a kink. It was
 # tuned on objectives that contain log(x), at a small x.
 _SINGULARITY_RTOL = 1e-4
-# A batch has two copies of x for each of its variables, and len(x) × (number of variables) is under
-# about twice this number. So it holds up to 4 × 2²² entries, which is 128 MiB in float64.
-_BATCH_ENTRIES = 2**22
+# A batch of points holds up to about twice this many entries, which is 128 MiB in float64.
+_BATCH_ENTRIES = 2**23
 
 
 class _Stencil(NamedTuple):
@@ -187,6 +189,13 @@ class FiniteDifferences:
         stencil = self._lengthen_steps(x, value, initial, textbook_step)
         stencil = self._shorten_steps(x, value, stencil)
 
+        # A tiny variable that needed a longer step is only passing zero, and gets a higher floor.
+        # A step relative to its present size would become huge as the variable grew.
+        implied_size = np.minimum(stencil.step / self._eps ** (1 / 3), 1)
+        is_near_zero = (stencil.step > initial.step) & (implied_size > size)
+        self._min_size = np.where(is_near_zero, implied_size, self._min_size)
+        size = np.maximum(size, self._min_size)
+
         # The next point starts from these steps, so it seldom needs to adapt them.
         was_adapted = stencil.step != initial.step
         self._relative_step = np.where(was_adapted, stencil.step / size, self._relative_step)
@@ -215,7 +224,11 @@ class FiniteDifferences:
             if not is_growing.any():
                 break
 
-            longer = self._evaluate_stencil(x, value, stencil.step * _STEP_FACTOR, is_growing)
+            # A step with no effect may be too short by any number of digits. The geometric mean
+            # halves the number that separate it from the textbook step.
+            halfway = np.sqrt(stencil.step) * np.sqrt(textbook_step)
+            step = np.maximum(stencil.step * _STEP_FACTOR, halfway * (stencil.max_change == 0))
+            longer = self._evaluate_stencil(x, value, step, is_growing)
             is_growing &= np.isfinite(longer.slope) & (longer.step > stencil.step)
             stencil = stencil.replace_where(is_growing, longer)
         return stencil
@@ -283,29 +296,45 @@ class FiniteDifferences:
     def _evaluate_stencil(
         self, x: np.ndarray, value: float, step: np.ndarray, mask: np.ndarray
     ) -> _Stencil:
-        """Evaluates two points along each variable in `mask`. Other entries are not to be used."""
-        step, x_a, x_b = self._place_points(x, step)
+        """Fits a parabola along each variable in `mask`. Other entries are not to be used."""
+        step, entries = self._place_points(x, step)
+        x_a, x_b = entries.T
         are_distinct = (x_a != x) & (x_b != x) & (x_a != x_b)
-        indices = np.flatnonzero(mask & are_distinct)
+        is_wanted = np.column_stack([mask & are_distinct] * 2)
+        changes = self._evaluate_changes(x, value, entries, is_wanted)
 
-        # Each point is a copy of x, so all of a large problem's points would fill the memory.
-        num_batches = max(1, indices.size * x.size // _BATCH_ENTRIES)
-        changes = np.zeros((x.size, 2))
-        for batch in np.array_split(indices, num_batches):
-            points = [_with_entry(x, i, moved[i]) for i in batch for moved in (x_a, x_b)]
-            changes[batch] = np.reshape(self._objective(points), (-1, 2)) - value
+        # A point outside the objective's domain moves to the other side, beyond its partner.
+        beyond = x[:, None] + 2 * (entries[:, ::-1] - x[:, None])
+        is_feasible = (self._lower[:, None] <= beyond) & (beyond <= self._upper[:, None])
+        is_central = ((x_a > x) != (x_b > x))[:, None]
+        is_outside = ~np.isfinite(changes)
+        moves = is_outside & ~is_outside[:, ::-1] & is_central & is_feasible
+        if moves.any():
+            entries = np.where(moves, beyond, entries)
+            changes = np.where(moves, self._evaluate_changes(x, value, entries, moves), changes)
 
         # The offsets are measured, since rounding makes them differ from multiples of the step.
         with np.errstate(all="ignore"):
-            a = x_a.astype(float) - x
-            b = x_b.astype(float) - x
+            a, b = entries.T.astype(float) - x
             stencil = _fit_parabolas(a, b, changes, step)
         return _Stencil(*(np.where(are_distinct, field, 0) for field in stencil))
 
-    def _place_points(
-        self, x: np.ndarray, step: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Returns the steps, cut to fit the bounds, and the two coordinates to try for each xᵢ."""
+    def _evaluate_changes(
+        self, x: np.ndarray, value: float, entries: np.ndarray, is_wanted: np.ndarray
+    ) -> np.ndarray:
+        """Returns the change in the value when xᵢ becomes `entries[i, j]`, or 0 if unwanted."""
+        indices = np.argwhere(is_wanted)
+
+        # Each point is a copy of x, so all of a large problem's points would fill the memory.
+        num_batches = max(1, len(indices) * x.size // _BATCH_ENTRIES)
+        changes = np.zeros(entries.shape)
+        for batch in np.array_split(indices, num_batches):
+            points = [_with_entry(x, i, entries[i, j]) for i, j in batch]
+            changes[tuple(batch.T)] = np.subtract(self._objective(points), value)
+        return changes
+
+    def _place_points(self, x: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the steps, cut to fit the bounds, and a row of two values to try for each xᵢ."""
         room_below = x - self._lower
         room_above = self._upper - x
         max_central_step = np.minimum(room_below, room_above)
@@ -318,7 +347,7 @@ class FiniteDifferences:
 
         x_a = np.clip(x + offset_a, self._lower, self._upper).astype(x.dtype)
         x_b = np.clip(x + offset_b, self._lower, self._upper).astype(x.dtype)
-        return step, x_a, x_b
+        return step, np.column_stack([x_a, x_b])
 
 
 def _fit_parabolas(a: np.ndarray, b: np.ndarray, changes: np.ndarray, step: np.ndarray) -> _Stencil:
@@ -328,7 +357,7 @@ def _fit_parabolas(a: np.ndarray, b: np.ndarray, changes: np.ndarray, step: np.n
     c = (secant_b - secant_a) / (b - a)
     slope = secant_a - c * a
 
-    # At the edge of the objective's domain, only one of the two values may be finite.
+    # In a narrow part of the objective's domain, only one of the two values may be finite.
     one_sided_slope = np.where(np.isfinite(secant_a), secant_a, secant_b)
     return _Stencil(
         slope=np.where(np.isfinite(slope), slope, one_sided_slope),

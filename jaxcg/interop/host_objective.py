@@ -9,6 +9,7 @@ functions see the caller's thread-local settings and Ctrl-C, and their exception
 """
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import queue
@@ -23,7 +24,7 @@ from jax.tree_util import Partial
 
 from jaxcg.api.observers import as_words, from_words
 from jaxcg.drivers import eager
-from jaxcg.drivers.eager import Callback
+from jaxcg.drivers.eager import ScheduledCallback
 from jaxcg.drivers.traced import Problem
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.result import Result
@@ -38,6 +39,10 @@ Bounds = tuple[np.ndarray, np.ndarray]
 _PERTURBATION = 1e-3
 # A larger relative change of the value is not put down to float32 rounding. This is a guess.
 _FLOAT32_RTOL = 1e-2
+# Near a minimum of zero, rounding can change the whole value. There the perturbation changes it by
+# 1e-6 of the size of its terms or a few times less, and float32 rounding by a few times 1e-7. So
+# rounding explains up to this many times the perturbation's change.
+_PERTURBATION_MULTIPLE = 10
 
 
 class _Evaluation(NamedTuple):
@@ -147,14 +152,20 @@ class HostFunctions:
 
             # Unlike `!=`, this is false for NaN.
             draws_random_numbers = abs(redrawn_value - value) > 0
-            if not draws_random_numbers and not self._differs_without_x64(x0, output):
+            if not draws_random_numbers and not self._differs_without_x64(x0, output, value):
                 return output
 
         self.x64 = False
         return self._evaluate_start(x0)
 
-    def _differs_without_x64(self, x0: np.ndarray, x64_output: Any) -> bool:
-        """Returns whether turning x64 off changes a JAX function's value by more than rounding."""
+    def _differs_without_x64(self, x0: np.ndarray, x64_output: Any, nearby_value: float) -> bool:
+        """Returns whether turning x64 off changes a JAX function's value by more than rounding.
+
+        Args:
+            x0: The start.
+            x64_output: The output of `fun` there, with x64 on.
+            nearby_value: Its value at the perturbed start, also with x64 on.
+        """
         if not isinstance(x64_output, jax.Array):
             return False
 
@@ -163,7 +174,11 @@ class HostFunctions:
         with contextlib.suppress(Exception):
             float32_value = _as_scalar(_call_user(self._fun, self._args, False, x0))
             x64_value = _as_scalar(x64_output)
-            return abs(float32_value - x64_value) > _FLOAT32_RTOL * abs(x64_value)
+            rounding_error = max(
+                _FLOAT32_RTOL * abs(x64_value),
+                _PERTURBATION_MULTIPLE * abs(nearby_value - x64_value),
+            )
+            return abs(float32_value - x64_value) > rounding_error
         return False
 
 
@@ -172,7 +187,7 @@ def solve_on_host(
     x0: np.ndarray,
     value: ArrayFunction,
     gradient: ArrayFunction,
-    callback: Callback | None,
+    callback: ScheduledCallback,
     checks_gradient: bool,
 ) -> Result:
     """Minimises a host objective. All three functions are called in the caller's thread.
@@ -182,7 +197,7 @@ def solve_on_host(
         x0: The start, as a flat array.
         value: The objective, which returns a scalar array of the dtype of `x0`.
         gradient: The gradient, in the same dtype.
-        callback: A function of each iteration's result, which returns true to stop the solve.
+        callback: A function of an iteration's result, which returns true to stop the solve.
         checks_gradient: Whether the gradient may be wrong, and should be tested against the values.
     """
     relay = _Relay()
@@ -190,9 +205,8 @@ def solve_on_host(
     objective = ScalarObjective(Partial(_value, solve_id), Partial(_value_and_grad, solve_id))
     problem = Problem(solver=solver, objective=objective, checks_gradient=checks_gradient)
 
-    relayed_callback = None
-    if callback is not None:
-        relayed_callback = functools.partial(relay.call, callback, if_closed=True)
+    relayed_function = functools.partial(relay.call, callback.function, if_closed=True)
+    relayed_callback = dataclasses.replace(callback, function=relayed_function)
 
     # An accelerator that waits for a callback could not run any JAX code within that callback.
     cpu = jax.local_devices(backend="cpu")[0]

@@ -25,6 +25,7 @@ import numpy as np
 
 from jaxcg.api.minimize import run_solver
 from jaxcg.convergence.status import Status
+from jaxcg.drivers.eager import ScheduledCallback
 from jaxcg.drivers.traced import Problem
 from jaxcg.extras import import_extra
 from jaxcg.geometry.base import Point
@@ -119,8 +120,9 @@ def scipy_method(
 
     Any `x0` that is not float32 is converted to float64, for which JAX's x64 mode is turned on. If
     you had it off, it stays off for a `fun` that it would break: one that then raises a `TypeError`
-    or changes its value by over 1%, or one that uses `jax.random`, whose draws depend on the mode.
-    Testing for these takes a few extra calls of `fun`, at and near `x0`.
+    or changes its value by over 1% and by more than rounding explains, or one that uses
+    `jax.random`, whose draws depend on the mode. Testing for these takes a few extra calls of
+    `fun`, at and near `x0`.
 
     The options are those of SciPy's CG and L-BFGS-B, and `method`, as for `jaxcg.minimize`.
     `hess`, `hessp`, `maxls` and `iprint` are ignored, and `constraints` are refused.
@@ -309,13 +311,13 @@ def _as_map(workers: Any) -> Iterator[Callable[..., Any]]:
 def _solve_with_jac(task: _Task, functions: HostFunctions) -> _Solution:
     """Solves on the host, with the user's gradient."""
     recorder = _PairRecorder(functions, functions.gradient)
-    result = _run_on_host(task, functions, recorder, checks_gradient=True)
+    result, last_decrease = _run_on_host(task, functions, recorder, checks_gradient=True)
     result = _replace(result, nfev=functions.nfev, njev=functions.njev)
 
     if result.status == Status.LINE_SEARCH_FAILED:
         # The user's gradient may be wrong, so a small one proves nothing.
         return _Solution(result=result, message=result.message, pairs=recorder.pairs)
-    return _apply_scipy_tests(task, result, recorder.pairs, recorder.last_decrease)
+    return _apply_scipy_tests(task, result, recorder.pairs, last_decrease)
 
 
 def _solve_with_differences(
@@ -331,7 +333,7 @@ def _solve_with_differences(
     has_tol = task.options.tolerance is not None
     estimate_gradient = differences.gradient if has_tol else differences.denoised_gradient
     recorder = _PairRecorder(functions, lambda x: estimate_gradient(x, functions.value(x)))
-    result = _run_on_host(task, functions, recorder, checks_gradient=False)
+    result, last_decrease = _run_on_host(task, functions, recorder, checks_gradient=False)
 
     # A solve stalls at a kink, where the gradient does not vanish even at a minimum.
     has_stalled = result.status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
@@ -341,7 +343,7 @@ def _solve_with_differences(
         and differences.is_coordinatewise_minimum(result.x, float(result.fun))
     )
     solution = _apply_scipy_tests(
-        task, result, recorder.pairs, recorder.last_decrease, is_coordinatewise_minimum
+        task, result, recorder.pairs, last_decrease, is_coordinatewise_minimum
     )
 
     # As in SciPy, a variable with no room to move has no known derivative.
@@ -452,9 +454,13 @@ class _PairRecorder:
 
 
 def _run_on_host(
-    task: _Task, functions: HostFunctions, gradient: ArrayFunction, checks_gradient: bool
-) -> Result:
-    """Runs the solver on Python functions, in the precision of x0."""
+    task: _Task, functions: HostFunctions, recorder: _PairRecorder, checks_gradient: bool
+) -> tuple[Result, float]:
+    """Runs the solver on Python functions, in the precision of x0.
+
+    Returns:
+        The result, and the last decrease of the value, which is infinite if it is not known.
+    """
     x0 = task.x0
 
     def value(x: np.ndarray) -> np.ndarray:
@@ -465,15 +471,22 @@ def _run_on_host(
     # `maxfun` limits the calls of `fun`, and finite differences make many for each evaluation that
     # the solver counts. So the observer enforces the limit, in place of the solver.
     observer = _Observer(task, count_calls=lambda: functions.nfev)
-    needs_observer = task.callback is not None or task.options.maxfev is not None
-    callback = observer if needs_observer else None
+    observes_all = task.callback is not None or task.options.maxfev is not None
 
     with jax.enable_x64(x0.dtype == np.float64):
         options = dataclasses.replace(task.options, maxfev=None)
         space = Space(Layout.from_tree(x0, False), functions.dtype)  # The flag is `pack`.
         solver = make_solver(x0, space, options)
-        result = solve_on_host(solver, x0, value, gradient, callback, checks_gradient)
-        return observer.finalize(result)
+        # The last decrease needs only the value at the last iteration but one.
+        every = 1 if observes_all else max(int(solver.monitor.maxiter) - 1, 1)
+        callback = ScheduledCallback(function=observer, every=every)
+        result = solve_on_host(solver, x0, value, recorder, callback, checks_gradient)
+        result = observer.finalize(result)
+
+    # Two trials of one line search may be close in value, however much their iteration gains. Only
+    # in a solve that has stalled do they show that no more is to be had.
+    is_cut_short = result.status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
+    return result, observer.last_decrease(result) if is_cut_short else recorder.last_decrease
 
 
 class _Observer:
@@ -485,10 +498,13 @@ class _Observer:
         # The solve may run under another setting, which the user's callback should not see.
         self._users_x64 = jax.enable_x64.value
         self._stop_status: Status | None = None
+        # These are the iteration count and the value at each of the last two calls.
+        self._values: collections.deque[tuple[int, float]] = collections.deque(maxlen=2)
 
     def __call__(self, result: Result) -> bool:
         """Returns whether the solve should stop after this iteration."""
         task = self._task
+        self._values.append((int(result.nit), float(result.fun)))
         try:
             if task.callback is not None:
                 with jax.enable_x64(self._users_x64):
@@ -500,6 +516,11 @@ class _Observer:
             if maxfev is not None and self._count_calls() >= maxfev:
                 self._stop_status = Status.MAX_EVALUATIONS
         return self._stop_status is not None
+
+    def last_decrease(self, result: Result) -> float:
+        """Returns the decrease in the result's last iteration, or infinity if it was not seen."""
+        previous_value = dict(self._values).get(int(result.nit) - 1, np.inf)
+        return previous_value - float(result.fun)
 
     def finalize(self, result: Result) -> Result:
         """Returns the result in NumPy arrays, with the status for which this observer stopped it.

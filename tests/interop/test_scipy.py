@@ -10,6 +10,8 @@ from scipy import optimize
 from scipy.optimize import rosen, rosen_der
 
 import jaxcg
+from jaxcg.interop.finite_differences import FiniteDifferences
+from jaxcg.interop.host_objective import HostFunctions
 from tests.problems import START, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -150,6 +152,7 @@ SCALES = {
     "far from zero": (lambda x: np.cosh(np.clip(x - 1e9 - 5, -99, 99)), 1e9, (0, None), 1e9 + 5),
     "a wide bowl": (lambda x: (x / 1e9 - 3) ** 2, 0.0, (-1, None), 3e9),
     "a start near zero": (lambda x: 1 + (x - 2) ** 2, 1e-20, (-1, None), 2),
+    "a start far nearer": (lambda x: np.cosh(np.clip(x - 2, -99, 99)), 1e-200, (-1, None), 2),
     "cancellation": (lambda x: x**2 - 6 * x + 9, 0.0, (-1, None), 3),
     "a kink": (lambda x: 1 + abs(x - 2), 0.0, (-1, None), 2),
     "a root at a bound": (lambda x: x[0] - math.sqrt(x[0]), 0.0, (0, 1), 0.25),
@@ -162,6 +165,61 @@ def test_finite_difference_steps_adapt_to_the_scale(name):
     result = solve([x0], fun=fun, bounds=[bounds])
     assert result.success
     assert abs(result.x[0] - answer) <= 1e-5 * min(abs(answer - x0), abs(answer))
+
+
+def make_differences(fun, x0):
+    """Returns a function that estimates the derivative of `fun`, in a solve that starts at x0."""
+    x0 = np.array([x0])
+    bounds = np.array([-np.inf]), np.array([np.inf])
+    eps = float(np.finfo(x0.dtype).eps)
+    differences = FiniteDifferences(lambda points: [fun(*x) for x in points], x0, bounds, eps)
+    return lambda x: differences.gradient(np.array([x], x0.dtype), fun(x))[0]
+
+
+@pytest.mark.parametrize("edge", [-np.inf, 0])
+@pytest.mark.parametrize("x0", [1e-30, 1e-300, np.float32(1e-30)])
+def test_a_tiny_variable_has_a_derivative_and_may_then_grow(x0, edge):
+    derivative = make_differences(lambda x: np.cos(x + 1) if x > edge else np.nan, x0)
+    rtol = float(np.finfo(type(x0)).eps) ** (1 / 3)
+    assert derivative(x0) == pytest.approx(-np.sin(1), rel=rtol)
+    assert derivative(type(x0)(1)) == pytest.approx(-np.sin(2), rel=rtol)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("distance", [2**-20, 2**-27])
+def test_no_step_is_kept_across_the_edge_of_the_domain(distance, side):
+    def fun(x):
+        return math.log(side * (x - 1)) if side * (x - 1) > 0 else np.nan
+
+    x = 1 + side * distance
+    assert make_differences(fun, x)(x) == pytest.approx(side / distance, rel=1e-2)
+
+
+@pytest.mark.parametrize("limit", [{"maxiter": 3}, {"maxfun": 20}], ids=str)
+def test_a_limit_is_a_success_only_if_a_whole_iteration_gained_nothing(limit):
+    # The last trials of so exact a line search are very close in value.
+    exact = {"method": "hhsfr", "c1": 1e-7, "c2": 1e-6}
+    result = solve(**GRADIENT_SOURCES["jac"], options=exact | limit)
+    assert (result.success, result.status) == (False, 1)
+
+    offset = solve(fun=lambda x: 1e12 + rosen(x), jac=rosen_der, options={"maxiter": 3})
+    assert offset.success
+    assert "ftol" in offset.message
+
+
+@pytest.mark.parametrize(
+    ("fun", "keeps_x64"),
+    [
+        (lambda x: jnp.sum((x - 0.1) ** 2), True),
+        (lambda x: jnp.sum(x**2 - 0.2 * x + 0.01), True),
+        (lambda x: jnp.sum((x - x.dtype.itemsize) ** 2), False),
+    ],
+    ids=["squares", "cancellation", "another objective"],
+)
+def test_a_start_near_a_minimum_of_zero_does_not_turn_x64_off(fun, keeps_x64):
+    x0 = np.array([0.1 + 1e-9, 0.1])
+    bounds = np.full(2, -np.inf), np.full(2, np.inf)
+    assert HostFunctions(lambda x: fun(jnp.asarray(x)), None, (), x0, bounds).x64 == keeps_x64
 
 
 def test_the_rounding_error_of_differences_is_not_taken_for_a_gradient():
