@@ -5,7 +5,8 @@ deals with what the caller of an optax loop can change under a solver:
 
 - An earlier transformation in the chain may zero entries of the gradient, as `optax.freeze` does.
   These entries are "frozen": they do not move, and the stopping tests leave them out. An entry
-  whose gradient was zero already cannot be recognised as frozen.
+  whose gradient was zero already cannot be recognised as frozen. One whose gradient was NaN is
+  frozen too, since `optax.zero_nans` and `optax.freeze` do the same to it.
 - The data, the parameters or the frozen set may change between updates. A checksum detects most
   such changes. A solve that has stopped also re-evaluates x, and restarts if the result differs.
 
@@ -99,6 +100,7 @@ def nonlinear_cg(
     | extra arguments | `value_fn` gets those that it names. The rest are ignored, even typos. |
     | `optax.partition`, `optax.masked` | `value_fn` gets only this optimiser's parameters. |
     | `optax.freeze` | A frozen entry is left out of the stopping test. |
+    | `optax.zero_nans` | An entry counts as frozen for as long as its gradient is NaN. |
     | complex parameters | Conjugate both gradients for `update`. `state.grad` is unconjugated. |
     | `inject_hyperparams` | A `Method`'s `c1` and `c2` may be traced. |
     | `inject_hyperparams` and a preconditioner | Name it in `static_args`. |

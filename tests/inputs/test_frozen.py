@@ -238,6 +238,18 @@ def test_an_nnx_module_keeps_its_state_and_its_tied_weights():
     np.testing.assert_allclose(model(FEATURES), TARGETS, atol=1e-6)
 
 
+class Wrapper(eqx.Module):
+    inner: nnx.Module
+    gain: jax.Array
+
+
+def test_an_nnx_module_inside_an_equinox_one_keeps_its_running_statistics():
+    inner = nnx.BatchNorm(2, rngs=nnx.Rngs(0))
+    free = partition_start(Wrapper(inner, jnp.ones(())), None).free
+    names = [jax.tree_util.keystr(path, simple=True) for path, _ in jax.tree.leaves_with_path(free)]
+    assert [name.removesuffix("value") for name in names] == ["innerbias", "innerscale", "gain"]
+
+
 @pytest.mark.parametrize("b", [1.0, np.arange(5.0)], ids=["shared", "own"])
 @pytest.mark.slow
 def test_multistart(b):

@@ -84,6 +84,39 @@ def test_takes_no_step_once_converged(dtype):
     assert state.num_linesearch_steps == 0
 
 
+@pytest.mark.parametrize("method", ["hhsfr", Method(tol=1e-8)], ids=["plain", "tol"])
+def test_without_verification_a_solve_converges_and_then_takes_no_step(method):
+    optimiser = jaxcg.nonlinear_cg(method, verify=False)
+    x, state = train(optimiser, lambda x: 1 + rosenbrock(x), START, 200)
+    np.testing.assert_allclose(x, 1, atol=1e-6)
+    assert (state.status, state.num_linesearch_steps) == (Status.CONVERGED, 0)
+    # A checkpoint can move between the two settings.
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, jaxcg.nonlinear_cg(method).init(START))
+
+
+@pytest.mark.parametrize("verify", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_only_verification_leaves_a_saddle_point(verify):
+    def fun(x):
+        return x[0] ** 2 + (x[1] ** 2 - 1) ** 2
+
+    x, state = train(jaxcg.nonlinear_cg("hhsfr", verify=verify), fun, np.array([1.0, 0]), 40)
+    assert state.status == Status.CONVERGED
+    np.testing.assert_allclose(np.abs(x), [0, verify], atol=1e-6)
+
+
+def test_an_entry_whose_nan_is_zeroed_is_frozen_only_while_it_is_nan():
+    def fun(x):
+        # At the start, the derivative in x[1] is log(-1).
+        return 10 * (x[0] - 2) ** 2 + (x[0] ** x[1] - 8) ** 2 / 100
+
+    optimiser = optax.chain(optax.zero_nans(), jaxcg.nonlinear_cg(verify=False))
+    start = np.array([-1.0, 2])
+    assert np.isnan(jax.grad(fun)(start)).tolist() == [False, True]
+    x, state = train(optimiser, fun, start, 100)
+    assert optax.tree.get(state, "status") == Status.CONVERGED
+    np.testing.assert_allclose(x, [2, 3], atol=1e-6)
+
+
 def test_a_start_that_is_not_finite_gives_zero_updates():
     x, state = train(jaxcg.nonlinear_cg(), lambda x: jnp.sum(jnp.log(x)), START, 2)
     np.testing.assert_array_equal(x, START)
