@@ -2,9 +2,8 @@
 
 The default method starts with full BFGS on a small problem, and otherwise with L-BFGS or plain CG.
 If it proves slow, `solve_with_switch` chooses a factor of the Hessian or a full quasi-Newton
-matrix, and solves on with that. A dense factor of a Hessian that is still changing may not help, so
-it is on trial at first. The choice rests on counts of operations and not on the clock, so it is
-repeatable on one platform. A traced solve cannot switch, as the state would change shape.
+matrix, and solves on with that. The choice rests on counts of operations and not on the clock, so
+it is repeatable on one platform. A traced solve cannot switch, as the state would change shape.
 
 `Problem.operations` is the estimated cost of evaluating the objective once. Bandwidths are in band
 order: the variables flattened, with the arrays that share a grid interleaved along it.
@@ -19,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg import vectors
 from jaxcg.convergence.monitor import Limits
 from jaxcg.convergence.status import Request, Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, SEARCH
@@ -49,10 +49,9 @@ from jaxcg.preconditioners.hessian import (
 )
 from jaxcg.preconditioners.lbfgs import LBFGSState
 from jaxcg.result import Result
-from jaxcg.solvers.base import SolverState
 from jaxcg.solvers.config import make_nonlinear_cg, method_with_memory
 from jaxcg.solvers.nonlinear_cg import CGSolverState, NonlinearCG
-from jaxcg.vectors import stacks
+from jaxcg.vectors import Vector
 from jaxcg.vectors.layout import SMALL_PROBLEM_SIZE
 from jaxcg.vectors.scalars import where
 
@@ -67,11 +66,9 @@ _COMPILE_OPERATIONS = 8e9  # Compiling a second solver takes as long as this man
 _SOLVER_OPERATIONS = 100  # The solver's own operations in one iteration, for each variable.
 _COSTLY_OBJECTIVE = 0.5  # An objective of this many times n² operations justifies a full matrix.
 _MAX_ASYMMETRY = 0.1  # With more asymmetry in the L-BFGS pairs, the Hessian is changing too fast.
-_MIN_EXPLAINED_CURVATURE = 0.8  # If s·Hs is a smaller part of s·y, the objective has kinks.
-_NUM_SAMPLED_STEPS = 4  # That ratio is measured along this many of the latest steps.
-_TRIAL_ITERATIONS = 100  # A factor on trial has this many iterations to show that it helps,
-_MIN_TRIAL_SPEED_UP = 2  # by lowering the value this many times as fast as the first method did,
-_MIN_TRIAL_GRADIENT_REDUCTION = 10  # or by dividing the gradient norm by this.
+_MAX_SECANT_RATIO = 3  # A lasting Hessian has s·Hs within this factor of s·y between two reviews.
+_SMALL_FACTOR_SIZE = 400  # A dense factor of up to this size is cheap enough to try regardless.
+_MIN_EVALS_LEFT = 100  # With fewer evaluations left, no switch can pay.
 _PAIRS_AFTER_SWITCH = 8  # L-BFGS corrects a factor of the Hessian with this many pairs.
 
 # On an accelerator, time goes by kernel launches. This cost model was never timed on one.
@@ -97,32 +94,24 @@ def solve_with_switch(
     choice = None if resume is None else resume._learned
     if isinstance(choice, tuple):
         choice = HessianPlan(*choice)
-    policy = SwitchPolicy(problem, None if resume is None else resume._review)
+    if choice is None:
+        policy = SwitchPolicy(problem, None if resume is None else resume._review)
 
-    def finish_with_first_method(run: Run) -> Result:
-        return replace(make_result(problem, run), _review=policy.measurements)
+        def finish_before_switch(run: Run) -> Result:
+            return replace(make_result(problem, run), _review=policy.measurements)
+
+        loop = EagerLoop(problem, callback, bar, finish_before_switch)
+        run, choice = _solve_until_slow(loop, policy, run)
+        if choice is None:
+            return finish_before_switch(run)
 
     def finish_after_switch(run: Run) -> Result:
         result = call_compiled(_make_result_of_first_method, problem, run)
-        learned = tuple(choice) if isinstance(choice, HessianPlan) else choice
-        return replace(result, _learned=learned, _review=policy.measurements)
-
-    first_loop = EagerLoop(problem, callback, bar, finish_with_first_method)
-    if choice is None:
-        run, choice = _solve_until_slow(first_loop, policy, run)
-    if choice is None:
-        return finish_with_first_method(run)
+        return replace(result, _learned=choice if isinstance(choice, str) else tuple(choice))
 
     stronger = _with_preconditioner(problem, choice)
-    stronger_loop = EagerLoop(stronger, callback, bar, finish_after_switch)
     run = call_compiled(_restart, stronger, run)
-
-    if policy.trial_end is not None:
-        run = stronger_loop.advance(run, max_nit=policy.trial_end)
-        if int(run.state.status) == Status.RUNNING and not policy.judge_trial(run.state):
-            run = call_compiled(_restart, problem, run)
-            return finish_with_first_method(first_loop.advance(run))
-    return finish_after_switch(stronger_loop.advance(run))
+    return finish_after_switch(EagerLoop(stronger, callback, bar, finish_after_switch).advance(run))
 
 
 def solve_with_hessian(
@@ -178,65 +167,50 @@ def _solve_until_slow(
 
 
 class _Review(NamedTuple):
-    """The iteration count, the value and the gradient norm at a review."""
+    """What the policy remembers of a solve from one review to the next.
+
+    Attributes:
+        nit: The iteration count.
+        gradient_norm: The norm of the gradient.
+        first_gradient_norm: That norm at the first review of the solve.
+        x: The iterate, in NumPy arrays. It is kept only if `_measure_secant_ratio` may need it.
+        gradient: The gradient, likewise.
+    """
 
     nit: int
-    value: float
     gradient_norm: float
-
-    @classmethod
-    def from_state(cls, state: SolverState) -> "_Review":
-        iterate = state.iterate
-        return cls(
-            nit=int(state.nit),
-            value=float(iterate.value),
-            gradient_norm=float(iterate.gradient_norm),
-        )
-
-    def decrease_per_iteration(self, earlier: "_Review") -> float:
-        return (earlier.value - self.value) / (self.nit - earlier.nit)
+    first_gradient_norm: float
+    x: Any
+    gradient: Any
 
 
 class SwitchPolicy:
-    """Reviews the progress of one solve, and decides whether another preconditioner would pay.
+    """Reviews the progress of one solve, and decides whether another preconditioner would pay."""
 
-    Attributes:
-        is_resumed: Whether the policy goes on from the measurements of an earlier call.
-        trial_end: While the choice is on trial, the iteration at which `judge_trial` is due.
-    """
-
-    def __init__(self, problem: Problem, measurements: dict[str, Any] | None = None) -> None:
+    def __init__(self, problem: Problem, measurements: Any = None) -> None:
         """Starts a policy, with the `measurements` of an earlier one if the solve is resumed."""
-        known = measurements or {}
         self._problem = problem
         self.is_resumed = measurements is not None
-        self.trial_end: int | None = known.get("trial_end")
-        self._has_trial_failed: bool = known.get("has_trial_failed", False)
-        self._reviews = [_Review(*review) for review in known.get("reviews", ())]
-        # This is `None` until it is measured, and 0 if there is no band.
-        self._block_size: int | None = known.get("block_size")
+        last_review, block_size = measurements or (None, None)
+        self._last_review = None if last_review is None else _Review(*last_review)
+        self._block_size: int | None = block_size  # `None` until measured, and 0 for no band.
 
     @property
-    def measurements(self) -> dict[str, Any]:
-        """What the policy knows, in built-in types, which any release can unpickle."""
-        return {
-            "trial_end": self.trial_end,
-            "has_trial_failed": self._has_trial_failed,
-            "reviews": [tuple(review) for review in self._reviews],
-            "block_size": self._block_size,
-        }
+    def measurements(self) -> tuple[Any, ...]:
+        """What the policy knows, without jaxcg's classes, so that any release can unpickle it."""
+        last_review = None if self._last_review is None else tuple(self._last_review)
+        return last_review, self._block_size
 
     def review(self, state: CGSolverState) -> tuple[Choice | None, int]:
         """Returns what to switch to, if anything, and the evaluations that deciding took."""
-        if self._has_trial_failed:
-            return None, 0
-
         nit = int(state.nit)
         size = self._problem.solver.space.layout.real_size
 
-        previous = self._reviews[-1] if self._reviews else None
-        self._reviews.append(_Review.from_state(state))
-        iterations_left = self._forecast_iterations(state, previous, self._reviews[-1])
+        previous = self._last_review
+        self._last_review = self._record(state, previous)
+        if previous is None:
+            return None, 0  # The first review has no rate of convergence to go by.
+        iterations_left = self._forecast_iterations(state, previous)
 
         # However long it has been, a solve in its last third is left to finish. That is empirical.
         is_long = nit >= _MIN_NIT_IF_LONG and iterations_left > max(_LONG_SOLVE - nit, nit / 2)
@@ -246,8 +220,8 @@ class SwitchPolicy:
         if not is_long and iterations_left * iteration_cost < _COMPILE_OPERATIONS:
             return None, 0
 
-        # No switch could pay with so few evaluations left, and deciding might exceed `maxfev`.
-        if int(self._problem.solver.monitor.maxfev) - int(state.nfev) < _TRIAL_ITERATIONS:
+        # Deciding takes a few evaluations, which must not exceed `maxfev`.
+        if int(self._problem.solver.monitor.maxfev) - int(state.nfev) < _MIN_EVALS_LEFT:
             return None, 0
 
         num_evals = 0
@@ -261,35 +235,31 @@ class SwitchPolicy:
             return banded, num_evals
 
         choice = self._choose_without_band(state, iterations_left, is_long)
-        if not isinstance(choice, HessianPlan):
+        if not isinstance(choice, HessianPlan) or size <= _SMALL_FACTOR_SIZE:
             return choice, num_evals
 
-        # The Hessian of a ReLU network, for example, misses the curvature that lies in the kinks.
-        explained_curvature, num_hvp_evals = _measure_explained_curvature(self._problem, state)
-        num_evals += num_hvp_evals
-        if explained_curvature < _MIN_EXPLAINED_CURVATURE:
-            return None, num_evals
+        # A large factor must serve for hundreds of iterations, but L-BFGS's pairs cover only a few.
+        # In a curved valley, as in a neural network's loss, the Hessian does not last that long.
+        ratio, num_hvp_evals = _measure_secant_ratio(self._problem, state.iterate, previous)
+        does_hessian_last = 1 / _MAX_SECANT_RATIO <= ratio <= _MAX_SECANT_RATIO
+        return (choice if does_hessian_last else None), num_evals + num_hvp_evals
 
-        # A small factor costs no more to apply than the full matrix that it replaces.
-        if size > SMALL_PROBLEM_SIZE and not _is_hessian_steady(state):
-            self.trial_end = nit + _TRIAL_ITERATIONS
-        return choice, num_evals
+    def _record(self, state: CGSolverState, previous: _Review | None) -> _Review:
+        """Returns what the next review needs to know of this state."""
+        iterate = state.iterate
+        gradient_norm = float(iterate.gradient_norm)
 
-    def judge_trial(self, state: SolverState) -> bool:
-        """Ends the trial, and returns whether the solve has gone clearly faster during it."""
-        before_switch, at_switch = self._reviews[-2:]
-        current = _Review.from_state(state)
-
-        old_speed = at_switch.decrease_per_iteration(before_switch)
-        new_speed = current.decrease_per_iteration(at_switch)
-        target_norm = at_switch.gradient_norm / _MIN_TRIAL_GRADIENT_REDUCTION
-        is_faster = new_speed >= _MIN_TRIAL_SPEED_UP * old_speed
-        may_be_ending = int(state.request) not in (Request.NONE, Request.REFACTOR)
-        has_helped = is_faster or current.gradient_norm <= target_norm or may_be_ending
-
-        self.trial_end = None
-        self._has_trial_failed = not has_helped
-        return has_helped
+        # Only L-BFGS switches to a large factor, and two more vectors are little beside its pairs.
+        # They must be copies, since the next steps overwrite the state.
+        is_large = self._problem.solver.space.layout.real_size > _SMALL_FACTOR_SIZE
+        keeps_point = is_large and _get_pairs(state) is not None
+        return _Review(
+            nit=int(state.nit),
+            gradient_norm=gradient_norm,
+            first_gradient_norm=gradient_norm if previous is None else previous.first_gradient_norm,
+            x=list(map(np.array, iterate.x)) if keeps_point else None,
+            gradient=list(map(np.array, iterate.gradient)) if keeps_point else None,
+        )
 
     def _choose_without_band(
         self, state: CGSolverState, iterations_left: float, is_long: bool
@@ -301,8 +271,9 @@ class SwitchPolicy:
         plan = plan_without_band(space)
 
         # Unlike a band, these factors take many products to rebuild, so they want a Hessian that
-        # stays about the same.
-        is_hessian_steady = _is_hessian_steady(state)
+        # stays about the same. That is measured from L-BFGS's pairs. Plain CG and full BFGS store
+        # none, so under them the Hessian never counts as steady.
+        is_hessian_steady = _measure_asymmetry(state) < _MAX_ASYMMETRY
 
         if not plan.dense:
             # Applying a low-rank factor must cost less than the objective.
@@ -314,35 +285,32 @@ class SwitchPolicy:
             return "full"
 
         # A dense Hessian takes n products. They are batched, so each counts as half an iteration.
-        factor_cost = size / 2
-        # A long solve has so much to gain that it tries the factor even on a changing Hessian. It
-        # waits until it has spent that cost itself, so that a vain try at most doubles its work.
-        may_try = is_long and int(state.nfev) >= factor_cost
-        return plan if (is_hessian_steady or may_try) and iterations_left > factor_cost else None
+        # A long solve has so much to gain that it considers the factor whatever the pairs show.
+        repays_products = iterations_left > size / 2
+        return plan if (is_hessian_steady or is_long) and repays_products else None
 
-    def _forecast_iterations(
-        self, state: CGSolverState, previous: _Review | None, current: _Review
-    ) -> float:
-        """Estimates the iterations left, from the linear rate of convergence between two reviews.
+    def _forecast_iterations(self, state: CGSolverState, previous: _Review) -> float:
+        """Estimates the iterations left, from the linear rate of convergence since the last review.
 
-        A gradient norm that has not shrunk gives all that the budgets allow. The first review of a
-        solve has no rate, and gives zero, so it never switches.
+        A gradient norm that has not shrunk gives all that the budgets allow.
         """
         solver = self._problem.solver
-        if previous is None or current.gradient_norm == 0:
+        nit = int(state.nit)
+        gradient_norm = float(state.iterate.gradient_norm)
+        if gradient_norm == 0:
             return 0
 
         tol = float(solver.monitor.tol)
-        target = tol if tol > 0 else self._estimate_final_gradient_norm(state)
-        reduction_so_far = max(previous.gradient_norm / current.gradient_norm, 1 + 1e-9)
-        rate = math.log(reduction_so_far) / (current.nit - previous.nit)
-        forecast = math.log(max(current.gradient_norm / target, 1)) / rate
+        target = tol if tol > 0 else self._estimate_final_gradient_norm(state, previous)
+        reduction_so_far = max(previous.gradient_norm / gradient_norm, 1 + 1e-9)
+        rate = math.log(reduction_so_far) / (nit - previous.nit)
+        forecast = math.log(max(gradient_norm / target, 1)) / rate
 
-        iterations_allowed = int(solver.monitor.maxiter) - current.nit
+        iterations_allowed = int(solver.monitor.maxiter) - nit
         evaluations_allowed = int(solver.monitor.maxfev) - int(state.nfev)
         return min(forecast, iterations_allowed, evaluations_allowed)
 
-    def _estimate_final_gradient_norm(self, state: CGSolverState) -> float:
+    def _estimate_final_gradient_norm(self, state: CGSolverState, previous: _Review) -> float:
         """Returns the gradient norm at which a solve without a `tol` can be expected to end.
 
         That is the rounding error of the largest norm. But one trial far up an exponential, as in a
@@ -351,7 +319,7 @@ class SwitchPolicy:
         """
         eps = self._problem.solver.space.eps
         from_peak = eps * float(state.progress.peak_gradient_norm)
-        from_first_review = math.sqrt(eps) * self._reviews[0].gradient_norm
+        from_first_review = math.sqrt(eps) * previous.first_gradient_norm
         return min(from_peak, from_first_review or from_peak)
 
 
@@ -399,8 +367,6 @@ def _restart(problem: Problem, run: Run) -> Run:
         direction=state.direction._replace(gg=0 * state.direction.gg),
         # The line search in progress is dropped: a re-evaluation of x always starts a new one.
         phase=where(state.phase == SEARCH, REEVALUATE, state.phase),
-        # The new preconditioner asks for its own factor, if it needs one.
-        request=where(state.request == Request.REFACTOR.value, Request.NONE.value, state.request),
     )
     return run._replace(state=restarted)
 
@@ -497,37 +463,38 @@ def _sample_bandwidth(problem: Problem, point: Point) -> tuple[Array, int]:
     return half_bandwidth, num_evals
 
 
-def _measure_explained_curvature(problem: Problem, state: CGSolverState) -> tuple[float, int]:
-    """Compares the Hessian at x with the curvature that the latest L-BFGS steps s have met.
+def _measure_secant_ratio(problem: Problem, point: Point, previous: _Review) -> tuple[float, int]:
+    """Compares the Hessian H at a point with the mean curvature since the previous review.
 
     Returns:
-        The median of s·Hs / s·y, and the number of evaluations that this took. The ratio is near 1
-        for a smooth objective and short steps. Without pairs, it is taken to be 1.
+        s·Hs / s·y, where s and y are the changes of x and of the gradient, and the number of
+        evaluations that this took. The ratio is 1 on a quadratic. It is NaN if the previous x is
+        unknown or of another type, as it may be if the solve was resumed with other options.
     """
-    pairs = getattr(state.precond_state, "matrix", None)
-    if not isinstance(pairs, LBFGSState):
-        return 1, 0
 
-    curvatures, num_evals = cached_jit(_sample_curvatures, problem)(problem, state.iterate, pairs)
-    # The pairs have s·y = 1, where y is a change of the gradient divided by `grad_scale`.
-    return float(np.median(curvatures)) / float(state.direction.grad_scale), int(num_evals)
+    def describe(x: Any) -> list[Any]:
+        return [(block.shape, block.dtype) for block in x or ()]
+
+    if describe(previous.x) != describe(point.x):
+        return math.nan, 0
+    compute = cached_jit(_compute_secant_ratio, problem)
+    ratio, num_evals = compute(problem, point, previous.x, previous.gradient)
+    return float(ratio), int(num_evals)
 
 
-def _sample_curvatures(problem: Problem, point: Point, pairs: LBFGSState) -> tuple[Array, int]:
-    """Returns s·Hs for the latest steps s, and the number of evaluations that they took."""
+def _compute_secant_ratio(
+    problem: Problem, point: Point, previous_x: Vector, previous_gradient: Vector
+) -> tuple[Array, int]:
+    space = problem.solver.space
     operator = make_hessian_operator(problem.objective, problem.solver.geometry, point)
-
-    def compute_curvature(age: Array) -> Array:
-        step = stacks.get_row(pairs.steps, (pairs.newest - age) % len(pairs.inverse_triangle))
-        return problem.solver.space.dot(step, operator.hvp(step))
-
-    curvatures = jax.lax.map(compute_curvature, jnp.arange(_NUM_SAMPLED_STEPS, dtype=jnp.int32))
-    return curvatures, _NUM_SAMPLED_STEPS * operator.evals_per_hvp
+    s = vectors.displacement(previous_x, point.x)
+    y = vectors.subtract(point.gradient, previous_gradient)
+    return space.dot(s, operator.hvp(s)) / space.dot(s, y), operator.evals_per_hvp
 
 
-def _is_hessian_steady(state: CGSolverState) -> bool:
-    """Returns whether L-BFGS's pairs fit one Hessian. Plain CG and full BFGS cannot show that."""
-    return _measure_asymmetry(state) < _MAX_ASYMMETRY
+def _get_pairs(state: CGSolverState) -> LBFGSState | None:
+    pairs = getattr(state.precond_state, "matrix", None)
+    return pairs if isinstance(pairs, LBFGSState) else None
 
 
 def _measure_asymmetry(state: CGSolverState) -> float:
@@ -536,8 +503,8 @@ def _measure_asymmetry(state: CGSolverState) -> float:
     It is zero on a quadratic, where y = H s with one symmetric H. The pairs are stored as real
     arrays with s·y = 1, so it has no units. For any other preconditioner it is infinite.
     """
-    pairs = getattr(state.precond_state, "matrix", None)
-    if not isinstance(pairs, LBFGSState):
+    pairs = _get_pairs(state)
+    if pairs is None:
         return math.inf
 
     # Each is a list with an array for each part of x, and each array has a row for each pair.

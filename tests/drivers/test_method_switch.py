@@ -1,5 +1,7 @@
 """The eager default takes a stronger preconditioner when a solve proves slow."""
 
+import pickle
+
 import chex
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +46,43 @@ def test_only_a_slow_solve_compiles_the_hessian_factor_and_its_state_keeps_its_s
     changed = solve(2e8, resume=ill_conditioned)
     assert changed.success
     assert changed.nit < ill_conditioned.nit + 20
+
+
+def valley(x, matrix, bend):
+    """A quadratic if `bend` is zero, and otherwise a narrow, curved valley. Its least value is 0."""
+    return jnp.sum((matrix @ (x + bend * jnp.sin(x[::-1]) - SIGNAL[: len(x)])) ** 2)
+
+
+@pytest.mark.slow
+def test_a_large_dense_factor_is_built_only_for_a_hessian_that_lasts():
+    size = 420
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    matrix = np.geomspace(1, 1e-4, size)[:, None] * rotation
+
+    def solve_valley(bend, stop_at, resume=None):
+        return jaxcg.minimize(
+            valley,
+            np.zeros(size),
+            (matrix, np.float64(bend)),
+            tol=1e-13,
+            callback=lambda result: result.nit == stop_at,
+            callback_every=100,
+            resume=resume,
+        )
+
+    curved = solve_valley(2, stop_at=900)
+    assert (curved.nit, curved.preconditioner) == (900, None)
+    assert curved.nfev < 900 + size
+
+    quadratic = solve_valley(0, stop_at=900)
+    assert (quadratic.success, quadratic.preconditioner) == (True, "dense")
+    np.testing.assert_allclose(quadratic.x, SIGNAL[:size], atol=1e-4)
+
+    # The switch depends on the point of the review before it, which a resumed solve must know.
+    before_switch = solve_valley(0, stop_at=300)
+    assert before_switch.preconditioner is None
+    resumed = solve_valley(0, stop_at=900, resume=pickle.loads(pickle.dumps(before_switch)))
+    chex.assert_trees_all_equal((resumed.x, resumed.nit), (quadratic.x, quadratic.nit))
 
 
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])

@@ -93,7 +93,11 @@ def test_on_a_quadratic_two_secant_equations_hold():
     np.testing.assert_allclose(steps @ hessian @ inverse, steps, atol=1e-12)
 
 
-@pytest.mark.parametrize("size", [100, 10**4, 10**6, 10**7, 10**8])
-def test_the_automatic_number_of_pairs_fits_the_memory_limit(size):
+@pytest.mark.parametrize(
+    ("size", "num_pairs"),
+    # A pair takes 8 bytes a variable, so 512 MiB holds 6.7 pairs of 1e7, and 2.2 of 3e7.
+    [(100, 30), (10**4, 8), (10**6, 8), (10**7, 6), (2 * 10**7, 3), (3 * 10**7, 0)],
+)
+def test_auto_takes_as_many_pairs_as_fit_its_memory_limit(size, num_pairs):
     layout = Layout.from_tree(jax.ShapeDtypeStruct((size,), np.float32), pack=False)
-    assert 2 * auto_memory(layout, True) * 4 * size <= 512 * 2**20
+    assert auto_memory(layout, True) == num_pairs
