@@ -67,14 +67,13 @@ def find_inactive(box: Box, point: Point, gradient_noise: Vector) -> Vector:
         box.inactive_mask(point.x, point.gradient),
         point.gradient,
         gradient_noise,
-        box.inward_signs(point.x),
+        map(jnp.less, box.lower, box.upper),
         strict=True,
     )
     inactive = []
-    for is_inactive, gradient, noise, inward_sign in blocks:
+    for is_inactive, gradient, noise, has_room in blocks:
         is_sign_uncertain = jnp.abs(gradient) <= 2 * noise
-        can_move_inward = inward_sign != 0
-        inactive.append(is_inactive | (is_sign_uncertain & can_move_inward))
+        inactive.append(is_inactive | (is_sign_uncertain & has_room))
     return inactive
 
 
@@ -237,7 +236,7 @@ def _run_iteration(
     num_evals = state.num_evals + model.num_evals
 
     direction = model.newton_step()
-    breakpoints = box.relative_to(point.x).breakpoints(state.step, direction)
+    breakpoints = box.breakpoints(point.x, state.step, direction)
     block_minima = (jnp.min(block, initial=jnp.inf).astype(space.dtype) for block in breakpoints)
     first_breakpoint = functools.reduce(jnp.minimum, block_minima)
     path = _Path(start=state.step, direction=direction, first_breakpoint=first_breakpoint)
@@ -366,9 +365,13 @@ def _search_path(
         gradient_sum = vectors.mask(has_moved, vectors.add(point.gradient, gradient))
         decrease = -system.space.dot(vectors.scale(0.5 / system.value_scale, gradient_sum), step)
 
-        inward_signs = box.relative_to(point.x).inward_signs(path.start)
-        blocks = zip(state.free, inward_signs, gradient, strict=True)
-        has_wrong_sign = [~is_free & (sign * slope < 0) for is_free, sign, slope in blocks]
+        # A multiplier has the wrong sign if going downhill leads to the variable's other bound.
+        downhill_steps = box.step_to_bounds(point.x, [-block for block in gradient])
+        blocks = zip(state.free, gradient, downhill_steps, path.start, strict=True)
+        has_wrong_sign = [
+            ~is_free & (jnp.abs(slope) > 0) & (downhill != start)
+            for is_free, slope, downhill, start in blocks
+        ]
 
         has_converged = is_negligible & ~vectors.any_true(has_wrong_sign)
         full_step_serves = ~path.is_blocked | has_converged | needs_multipliers_only
@@ -406,12 +409,11 @@ def _follow_path(
 
     Those variables are put exactly on their bounds. If `projects` is false, none is stopped.
     """
-    step_box = box.relative_to(x)
-    breakpoints = step_box.breakpoints(path.start, path.direction)
+    breakpoints = box.breakpoints(x, path.start, path.direction)
     is_stopped = [projects & (block <= length.astype(block.dtype)) for block in breakpoints]
 
     on_line = vectors.add(path.start, vectors.scale(length, path.direction))
-    on_bounds = step_box.bounds_ahead(path.direction)
+    on_bounds = box.step_to_bounds(x, path.direction)
     return list(map(where, is_stopped, on_bounds, on_line)), is_stopped
 
 

@@ -205,22 +205,15 @@ class Box(AbstractFlatGeometry):
         ]
         return vectors.any_true(is_unbounded)
 
-    def relative_to(self, x: Vector) -> "Box":
-        """Returns the box of the steps s for which x + s is feasible, in at least float32."""
-        return Box(
-            space=self.space,
-            lower=vectors.displacement(x, self.lower),
-            upper=vectors.displacement(x, self.upper),
-        )
-
-    def bounds_ahead(self, direction: Vector) -> Vector:
-        """Returns for each variable the bound toward which `direction` moves it."""
+    def step_to_bounds(self, x: Vector, direction: Vector) -> Vector:
+        """Returns the step that puts each variable on the bound to which `direction` points."""
+        # If x were subtracted first, XLA would hold both differences throughout a loop of calls.
         blocks = zip(direction, self.lower, self.upper, strict=True)
-        return [where(d < 0, lower, upper) for d, lower, upper in blocks]
+        return vectors.displacement(x, [where(d < 0, lower, upper) for d, lower, upper in blocks])
 
-    def breakpoints(self, x: Vector, direction: Vector) -> Vector:
-        """Returns for each variable the α ≥ 0 at which x + α d meets a bound, or else ∞."""
-        distances = vectors.subtract(self.bounds_ahead(direction), x)
+    def breakpoints(self, x: Vector, step: Vector, direction: Vector) -> Vector:
+        """Returns for each variable the α ≥ 0 at which x + step + α d meets a bound, or else ∞."""
+        distances = vectors.subtract(self.step_to_bounds(x, direction), step)
         return [
             where(d == 0, jnp.inf, jnp.maximum(distance / where(d == 0, 1, d), 0))
             for distance, d in zip(distances, direction, strict=True)
