@@ -1,7 +1,11 @@
 """The base class of all manifolds, and two helpers for manifolds of matrices."""
 
+import functools
+
 import jax
 from jax import Array
+
+from jaxcg.manifolds.projection import project_differentiably
 
 
 class Manifold:
@@ -10,6 +14,11 @@ class Manifold:
     Every method must be written in JAX. Its arguments and its result all have the shape of the
     parameter array that lies on the manifold. The solver calls them with matrix products at full
     precision.
+
+    `project` may use `svd` or `eigh`, although JAX cannot differentiate those at repeated singular
+    values or eigenvalues. The default `tangent` and `retract` then interpolate the derivative from
+    nearby points. That takes about ten projections and loses a quarter of the digits, so define
+    those two methods as well if you know their formulas.
 
     Tangent vectors are held in *whitened* coordinates, in which the manifold's inner product is the
     plain sum of products. If the manifold has the usual metric of the space around it, those are
@@ -44,7 +53,8 @@ class Manifold:
         The default is the derivative of `project` at `x`, which for the usual metric is exactly
         that projection.
         """
-        _, tangent_part = jax.jvp(self.project, (x,), (v,))
+        project = functools.partial(project_differentiably, self.project)
+        _, tangent_part = jax.jvp(project, (x,), (v,))
         return tangent_part
 
     def retract(self, x: Array, v: Array) -> Array:
@@ -53,7 +63,7 @@ class Manifold:
         JAX must be able to differentiate the result twice with respect to `v`. The default takes
         the step in the surrounding space, and projects the result back onto the manifold.
         """
-        return self.project(x + self.unwhiten(x, v))
+        return project_differentiably(self.project, x + self.unwhiten(x, v))
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         """Brings a tangent vector `v` from the point `x` to the point `y`.

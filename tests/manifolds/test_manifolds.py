@@ -48,6 +48,26 @@ class Ellipsoid(Manifold):
         return v - self.roots * x * jnp.sum(self.roots * x * v)
 
 
+class Unitary(Manifold):
+    def project(self, x):
+        left, _, right = jnp.linalg.svd(x)
+        return left @ right
+
+
+class RankTwo(Manifold):
+    def project(self, x):
+        left, values, right = jnp.linalg.svd(x, full_matrices=False)
+        return left[:, :2] * values[:2] @ right[:2]
+
+
+class Projector(Manifold):
+    """The orthogonal projectors of rank two."""
+
+    def project(self, x):
+        basis = jnp.linalg.eigh(x).eigenvectors[:, -2:]
+        return basis @ basis.T
+
+
 def test_the_lowest_eigenvector_is_found_even_from_a_saddle():
     a = definite(6, complex_=True)
     values, vectors = np.linalg.eigh(a)
@@ -277,6 +297,60 @@ def test_a_custom_manifold_with_a_metric_takes_new_data_without_recompiling(comp
     assert counts[0] == counts[1]
 
 
+def test_a_projection_by_svd_has_its_tangent_at_repeated_singular_values():
+    v = normal(4, 4, seed=1, complex_=True)
+    tangent = jax.jit(Unitary().tangent)
+    for q in np.eye(4, dtype=complex), np.linalg.qr(normal(4, 4, complex_=True)).Q:
+        np.testing.assert_allclose(tangent(q, v), (v - q @ v.conj().T @ q) / 2, atol=1e-10)
+
+    # The smaller the last singular value, the more sharply the manifold curves.
+    expected = v.real.copy()
+    expected[2:, 2:] = 0
+    tangent = jax.jit(RankTwo().tangent)
+    for last in 1, 1e-4:
+        np.testing.assert_allclose(tangent(np.diag([1.0, last, 0, 0]), v.real), expected, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("manifold", [Unitary(), RankTwo(), Projector()])
+def test_a_manifold_needs_only_its_projection(manifold, float32):
+    target = np.float32(definite(4))
+    start = np.diag(np.float32([1, 1, 0.5, 0.5]))[:, [1, 0, 3, 2]] + np.float32(0.1) * np.eye(4)
+    result = jaxcg.minimize(lambda x: jnp.sum((x - target) ** 2), start, manifold=manifold)
+
+    values = np.linalg.eigvalsh(target)
+    nearest_values = {Unitary: 1, RankTwo: values * [0, 0, 1, 1], Projector: [0, 0, 1, 1]}
+    assert result.success
+    assert result.fun == pytest.approx(np.sum((values - nearest_values[type(manifold)]) ** 2), 1e-4)
+
+
+def test_a_sphere_over_several_axes_holds_the_ground_state_of_a_grid():
+    def kinetic_energy(wave):
+        padded = jnp.pad(wave, 1)
+        return jnp.sum(jnp.diff(padded, axis=0) ** 2) + jnp.sum(jnp.diff(padded, axis=1) ** 2)
+
+    options = {"manifold": Sphere(axis=None), "method": "hhsfr", "tol": 1e-8}
+    result = jaxcg.minimize(kinetic_energy, np.ones((5, 7)), **options)
+    modes = [np.sin(np.pi * np.arange(1, size + 1) / (size + 1)) for size in (5, 7)]
+    assert result.success
+    np.testing.assert_allclose(result.x, np.outer(*modes) / np.sqrt(12), atol=1e-7)
+
+
+def test_a_tuple_of_axes_leaves_the_others_independent():
+    x, v = normal(2, 3, 4, 5, complex_=True)
+    sphere = Sphere(axis=(0, -1))
+    point = x / np.linalg.norm(x, axis=(0, 2), keepdims=True)
+    normal_part = point * np.sum(point.conj() * v, (0, 2), keepdims=True).real
+    np.testing.assert_allclose(jax.jit(sphere.project)(x), point)
+    np.testing.assert_allclose(jax.jit(sphere.tangent)(point, v), v - normal_part)
+
+
+@pytest.mark.parametrize("axis", [(), [0, 1], 1.0])
+def test_the_axis_of_a_sphere_is_an_integer_a_tuple_or_none(axis):
+    with pytest.raises(TypeError, match="an integer, a tuple of them or None"):
+        Sphere(axis)
+
+
 @pytest.mark.slow
 def test_derivatives_are_those_of_perturbation_theory():
     a = definite(4)
@@ -302,6 +376,7 @@ def test_derivatives_are_those_of_perturbation_theory():
         (np.ones((3, 2)), Stiefel(), {}, "columns are dependent"),
         (np.diag([1.0, -1]), PositiveDefinite(), {}, "not positive definite"),
         (np.ones(3), Sphere(3), {}, "no axis 3"),
+        (np.ones((3, 2)), Sphere((1, -1)), {}, "one of its axes twice"),
         (np.ones((3, 1)), Sphere(), {}, "two entries or more"),
         (np.eye(2, 3), Stiefel(), {}, "no more columns than rows"),
         (np.eye(3, 2), PositiveDefinite(), {}, "square"),
