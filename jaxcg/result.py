@@ -96,9 +96,10 @@ class Result:
     # What `method="auto"` has measured toward a switch, so that a resumed solve makes the same one.
     _review: Any = dataclasses.field(default=None, compare=False, kw_only=True)
 
-    # If a solve was stopped just after an interpolated step, `jac` is evaluated for the user. This
-    # is then the solver's interpolated gradient, which `resume=` needs.
-    _estimated_jac: Any = dataclasses.field(default=None, compare=False, kw_only=True)
+    # The blocks of the solver's own gradient, if `resume=` cannot recover it exactly from `jac`:
+    #   after a stop on an interpolated step, since `jac` is then evaluated for the user;
+    #   on a manifold with its own metric, since converting to `jac` and back would round it.
+    _solver_gradient: Any = dataclasses.field(default=None, compare=False, kw_only=True)
 
     # Whether x lies on a manifold, in a result of `multistart`, which has no `state` to say so.
     _has_manifold: bool | None = dataclasses.field(default=None, compare=False, kw_only=True)
@@ -244,7 +245,7 @@ class _DeferredField:
         return None if completion is None else getattr(completion.get(), self._name)
 
 
-_DEFERRED_FIELDS = ("history", "state", "_learned", "_review")
+_DEFERRED_FIELDS = ("history", "state", "_learned", "_review", "_solver_gradient")
 for _name in _DEFERRED_FIELDS:
     setattr(Result, _name, _DeferredField(_name))
 

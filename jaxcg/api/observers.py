@@ -66,6 +66,7 @@ class TracedCallback:
         """Sends the solve to the host, which calls the callback in each lane that `is_due`."""
         result = eager.result_for_callback(problem, state, is_due)
         saved_state = format1.to_dict(problem.solver, state, problem.placeholders)
+        gradient = eager.whitened_gradient(problem, state)
 
         # A fixed leaf that is traced has no value until the solve runs, so it is sent to the host
         # with the result. The host function closes over the other leaves, and over no tracer.
@@ -76,7 +77,7 @@ class TracedCallback:
         host_partition = dataclasses.replace(self._partition, leaves=concrete_fixed, free=None)
 
         result_arrays, decode_result = _encode_tree((result, lax.stop_gradient(traced_fixed)))
-        state_arrays, decode_state = _encode_tree(saved_state)
+        state_arrays, decode_state = _encode_tree((saved_state, gradient))
         num_result_arrays = len(result_arrays)
         callback = self._callback
 
@@ -88,7 +89,10 @@ class TracedCallback:
             result = expand_result(dataclasses.replace(host_partition, leaves=leaves), result)
 
             def make_complete_result() -> Result:
-                return dataclasses.replace(result, state=decode_state(arrays[num_result_arrays:]))
+                # The user may first read the state while `jit` is tracing a later solve.
+                with jax.ensure_compile_time_eval():
+                    entries, blocks = decode_state(arrays[num_result_arrays:])
+                return dataclasses.replace(result, state=entries, _solver_gradient=blocks)
 
             return np.bool_(eager.run_callback(callback, defer_state(result, make_complete_result)))
 

@@ -26,12 +26,14 @@ from jaxcg.convergence.status import Request, Status
 from jaxcg.drivers import traced
 from jaxcg.drivers.traced import Problem, Run
 from jaxcg.extras import ProgressBar
+from jaxcg.geometry.product_manifold import ProductManifold
 from jaxcg.history import History
 from jaxcg.jax_compat.cache import cached_jit
 from jaxcg.jax_compat.sharding import is_sharded
 from jaxcg.result import Result, defer_state, result_from_state
 from jaxcg.solvers.base import SolverState
 from jaxcg.solvers.nonlinear_cg import is_interpolated
+from jaxcg.vectors import Vector
 from jaxcg.vectors.scalars import as_int32
 
 T = TypeVar("T")
@@ -85,6 +87,9 @@ def make_result(problem: Problem, run: Run) -> Result:
     """
     unwatched = replace(problem, stop=None)
     result = call_compiled(traced.make_result, unwatched, run)
+    # This is a copy, since the next chunk may overwrite `run`.
+    gradient = jax.tree.map(jnp.copy, whitened_gradient(problem, run.state))
+    result = replace(result, _solver_gradient=gradient)
 
     may_have_estimates = is_interpolated(run.state) is not None
     is_stopped = int(run.state.status) == Status.STOPPED
@@ -92,7 +97,14 @@ def make_result(problem: Problem, run: Run) -> Result:
         return result
     evaluated_run = call_compiled(traced.evaluate_if_stopped, unwatched, run)
     evaluated = call_compiled(traced.make_result, unwatched, evaluated_run)
-    return replace(evaluated, state=result.state, _estimated_jac=result.jac)
+    return replace(evaluated, state=result.state, _solver_gradient=run.state.iterate.gradient)
+
+
+def whitened_gradient(problem: Problem, state: SolverState) -> Vector | None:
+    """Returns the solver's gradient if it is in other coordinates than `Result.jac`."""
+    geometry = problem.solver.geometry
+    has_own_metric = isinstance(geometry, ProductManifold) and geometry.has_own_metric
+    return state.iterate.gradient if has_own_metric else None
 
 
 def prepare_problem(problem: Problem) -> Problem:
@@ -127,7 +139,12 @@ class EagerLoop:
         """
         if callback is not None and not isinstance(callback, ScheduledCallback):
             callback = ScheduledCallback(function=callback)
-        self._problem = problem
+        # A callback makes the chunks short, so their fixed cost matters. Part of that is copying
+        # the problem's scalars to the device, and part is looking up the compiled programs.
+        self._problem = problem if callback is None else jax.tree.map(_to_device, problem)
+        self._run_chunk = _compile(_run_chunk, problem, donate=1)
+        self._current_result = _compile(_current_result, problem)
+
         self._callback = callback
         self._bar = bar
         self._finish = finish or functools.partial(make_result, problem)
@@ -137,20 +154,20 @@ class EagerLoop:
         """Runs the solve until it stops or has done `max_nit` iterations. It consumes `run`."""
         problem = self._problem
         callback = self._callback
-        nit = int(run.state.nit)
+        nit = _read_int(run.state.nit)
 
-        while int(run.state.status) == Status.RUNNING and nit < max_nit:
+        while _read_int(run.state.status) == Status.RUNNING and nit < max_nit:
             next_call = UNLIMITED if callback is None else _next_multiple(nit, callback.every)
 
-            request = Request(int(run.state.request))
+            request = Request(_read_int(run.state.request))
             if request is Request.NONE:
                 chunk_end = np.int32(min(max_nit, next_call))
                 max_steps = next(self._chunk_sizes)
-                run = call_compiled(_run_chunk, problem, run, max_steps, chunk_end, donate=1)
+                run = self._run_chunk(problem, run, max_steps, chunk_end)
             else:
                 run = call_compiled(_REQUEST_HANDLERS[request], problem, run, donate=1)
 
-            nit = int(run.state.nit)
+            nit = _read_int(run.state.nit)
             if self._bar is not None:
                 self._bar.show(nit, run.state.iterate.value)
 
@@ -166,7 +183,7 @@ class EagerLoop:
             history = None if complete.history is None else _trim_history(complete.history)
             return callback.expand(replace(complete, history=history))
 
-        result = callback.expand(call_compiled(_current_result, self._problem, run))
+        result = callback.expand(self._current_result(self._problem, run))
         result = defer_state(result, make_complete_result)
         should_stop = run_callback(callback, result)
 
@@ -198,8 +215,20 @@ def call_compiled(
 
     `donate` is the position of an argument whose memory the result may reuse, with `problem` at 0.
     """
+    return _compile(function, problem, donate)(problem, *arguments)
+
+
+def _compile(
+    function: Callable[..., T], problem: Problem, donate: int | None = None
+) -> Callable[..., T]:
+    """Returns the jitted function, which is compiled at its first call unless the cache has it."""
     operations = problem.operations + problem.solver.space.layout.size
-    return cached_jit(function, problem, donate, operations)(problem, *arguments)
+    return cached_jit(function, problem, donate, operations)
+
+
+def _read_int(scalar: Array) -> int:
+    """Returns `int(scalar)`, by a route that takes a fraction of the time."""
+    return np.asarray(scalar).item()
 
 
 def chunk_sizes() -> Iterator[np.int32]:
@@ -223,12 +252,11 @@ def chunk_sizes() -> Iterator[np.int32]:
 
 def move_to_device(tree: T) -> T:
     """Converts NumPy arrays to JAX arrays, so that they are not copied again for every chunk."""
+    return jax.tree.map(lambda leaf: _to_device(leaf) if np.ndim(leaf) > 0 else leaf, tree)
 
-    def move(leaf: Any) -> Any:
-        is_host_array = not isinstance(leaf, jax.Array) and np.ndim(leaf) > 0
-        return jnp.asarray(leaf) if is_host_array else leaf
 
-    return jax.tree.map(move, tree)
+def _to_device(leaf: Any) -> Array:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
 
 
 def result_for_callback(problem: Problem, state: SolverState, is_wanted: Array) -> Result:

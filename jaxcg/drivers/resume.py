@@ -81,9 +81,10 @@ def _restore_iterate(solver: AbstractSolver[Any], state: SolverState, result: Re
     gradient = solver.space.layout.gradient_to_blocks(result.jac)
     pairs = zip(gradient, iterate.gradient, strict=True)
     gradient = [block.astype(like.dtype) for block, like in pairs]
+    gradient = solver.geometry.whiten(iterate.x, gradient)
     return iterate._replace(
         value=value,
-        gradient=solver.geometry.whiten(iterate.x, gradient),
+        gradient=format1.read_gradient(result.state or {}, otherwise=gradient),
         aux=result.aux if _has_aux_like(result, iterate.aux) else iterate.aux,
     )
 

@@ -190,6 +190,11 @@ class ProductManifold(AbstractGeometry):
     flat_part: AbstractGeometry
     manifolds: tuple[ManifoldOps | None, ...]
 
+    @property
+    def has_own_metric(self) -> bool:
+        """Whether `whiten` changes any block."""
+        return any(manifold is not None and manifold.has_own_metric for manifold in self.manifolds)
+
     def map_manifold_blocks(
         self, function: Callable[..., Array], *arguments: Vector, otherwise: Vector
     ) -> Vector:

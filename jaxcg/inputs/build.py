@@ -99,8 +99,9 @@ def build_problem(
 
     with _suggest_freezing_integers(partition, x0, name):
         if resume is not None:
-            if resume._estimated_jac is not None:
-                resume = dataclasses.replace(resume, jac=resume._estimated_jac)
+            if resume.state is not None and resume._solver_gradient is not None:
+                state = format1.with_gradient(resume.state, resume._solver_gradient)
+                resume = dataclasses.replace(resume, state=state)
             resume = restriction.with_structure_of_start(partition, resume)
             partition = restriction.partition_at(partition, resume)
             resume = restriction.restrict_result(partition, resume)

@@ -78,10 +78,7 @@ def expand_result(partition: Partition, result: Result) -> Result:
     x = partition.combine_with(result.x, fixed)
     zeros = _broadcast_leaves(partition, partition.fixed_zeros(), batch_shape)
     jac = partition.combine_with(result.jac, zeros)
-    estimated_jac = result._estimated_jac
-    if estimated_jac is not None:
-        estimated_jac = partition.combine_with(estimated_jac, zeros)
-    return dataclasses.replace(result, x=x, jac=jac, history=history, _estimated_jac=estimated_jac)
+    return dataclasses.replace(result, x=x, jac=jac, history=history)
 
 
 def restrict_result(partition: Partition, result: Result) -> Result:

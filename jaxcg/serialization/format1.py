@@ -42,6 +42,7 @@ from jaxcg.solvers.base import AbstractSolver, SolverState
 from jaxcg.solvers.direction import Direction
 from jaxcg.solvers.levenberg_marquardt import LMState
 from jaxcg.solvers.nonlinear_cg import RULE_NEVER_USABLE, CGSolverState, NonlinearCG, SuspendedState
+from jaxcg.vectors import Vector
 from jaxcg.vectors.layout import Layout
 from jaxcg.vectors.scalars import as_int32, where
 
@@ -63,6 +64,7 @@ Placeholders = tuple[tuple[str, jax.ShapeDtypeStruct], ...]
 _STALL_KEY = "monitor-stall"  # The stall status, or the `Reason` of a solve that has ended.
 _MIN_REASON = Reason.NOISE.value  # Reasons other than `NONE` start here, above every `Status`.
 _CHECKSUM_KEY = "fingerprint"
+_GRADIENT_KEY = "gradient"  # This is never saved: see `with_gradient`.
 _PRECONDITIONER_KEYS = ("course-learned-", "hessian_form")  # Each such key starts with one.
 
 # The entry "phase" of a `Result` is a row of fields of this many bits. The lowest is the phase, and
@@ -231,6 +233,23 @@ def from_dict(solver: AbstractSolver[Any], template: SolverState, entries: Entri
     return _read_nonlinear_cg(entries, solver, state)
 
 
+def with_gradient(entries: Entries, gradient: Vector) -> dict[str, Array]:
+    """Adds the solver's gradient to a state that is about to be resumed.
+
+    The format has no key for it, so a `Result` holds it outside its pytree. As part of the state,
+    it reaches the compiled program.
+    """
+    return {**entries, **_write_vector(_GRADIENT_KEY, gradient)}
+
+
+def read_gradient(entries: Entries, otherwise: Vector) -> Vector:
+    """Returns the gradient that `with_gradient` added, if it has the shapes of `otherwise`."""
+    required = _write_vector(_GRADIENT_KEY, otherwise)
+    if not _has_entries_like(entries, required):
+        return otherwise
+    return [_read_array(entries, key, like) for key, like in required.items()]
+
+
 def saved_dtype(entries: Entries) -> Any:
     """Returns the precision in which a saved solve computed."""
     return jnp.result_type(entries["gradient_size"])
@@ -355,7 +374,7 @@ def write_record(record: Any, prefix: str = "") -> dict[str, Array]:
         if isinstance(value, tuple):  # A nested record.
             entries |= write_record(value, prefix + key)
         elif isinstance(value, list):  # A vector. No record that has a prefix holds one.
-            entries |= {f"{key}-{index}": block for index, block in enumerate(value)}
+            entries |= _write_vector(key, value)
         else:
             entries[prefix + key] = value
     return entries
@@ -380,6 +399,10 @@ def read_record(entries: Entries, template: Any, prefix: str = "") -> Any:
         else:
             fields[field] = _read_array(entries, prefix + key, like)
     return template._replace(**fields)
+
+
+def _write_vector(key: str, vector: Vector) -> dict[str, Array]:
+    return {f"{key}-{index}": block for index, block in enumerate(vector)}
 
 
 def _read_array(entries: Entries, key: str, like: Array) -> Array:

@@ -14,7 +14,7 @@ from flax import nnx
 import jaxcg
 from jaxcg import Status
 from jaxcg.drivers import eager
-from jaxcg.manifolds import Sphere
+from jaxcg.manifolds import PositiveDefinite, Sphere
 from tests.problems import START, rosenbrock
 
 SCALES = np.logspace(0, 3, 200)
@@ -156,6 +156,23 @@ def test_a_result_on_a_manifold_does_not_resume_without_it():
     np.testing.assert_array_equal(refused.x, first.x)
     with pytest.raises(ValueError, match="same manifold="):
         solve(resume=refused)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_callbacks_result_resumes_exactly_on_a_manifold_with_its_own_metric(transform):
+    def divergence(x):
+        return jnp.trace(jnp.linalg.inv(x)) + jnp.vdot(x, np.array([[9, 2], [2, 0.7]]))
+
+    options = {"manifold": PositiveDefinite(), "method": "hhsfr", "tol": 0, "verify": False}
+    solve = functools.partial(jaxcg.minimize, divergence, np.eye(2), **options)
+    seen = []
+    whole = jax.block_until_ready(transform(lambda: solve(maxiter=5, callback=seen.append))())
+    assert len(seen) == 5
+
+    # The result is closed over, since as an argument of `jit` it would keep only its pytree.
+    rest = transform(lambda: solve(maxiter=3, resume=through_pickle(seen[1])))()
+    np.testing.assert_array_equal(rest.x, whole.x)
 
 
 def make_equinox_model():
