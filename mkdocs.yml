@@ -56,6 +56,8 @@ nav:
       - examples/spin_film.md
       - examples/digits_network.md
       - examples/physics_network.md
+      - examples/training_run.md
+      - examples/hybrid_study.md
       - examples/tune_penalty.md
       - examples/two_processes.md
   - Reference:

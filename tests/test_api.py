@@ -10,24 +10,25 @@ SHARED = (
     "method='auto', jac=None, has_aux=False, tol=None, maxiter=10000, maxfev=None, bounds=None, "
     "preconditioner=None, stop=None, callback=None, history=False, progress=False"
 )
+UNCERTAINTY = "(fun, x, args=(), *, bounds=None, frozen=None, only=None, has_aux=False)"
 SIGNATURES = {
     jaxcg.minimize: (
         f"(fun, x0, args=(), *, {SHARED}, resume=None, frozen=None, ftol=None, options=None, "
-        "manifold=None)"
+        "manifold=None, verify=True, callback_every=1)"
     ),
     jaxcg.multistart: (
         f"(fun, starts, args=(), *, batch_size=None, {SHARED}, frozen=None, ftol=None, "
-        "manifold=None)"
+        "manifold=None, verify=True, options=None, callback_every=1)"
     ),
-    jaxcg.covariance: "(fun, x, args=(), *, bounds=None, frozen=None, only=None)",
-    jaxcg.standard_errors: "(fun, x, args=(), *, bounds=None, frozen=None, only=None)",
+    jaxcg.covariance: UNCERTAINTY,
+    jaxcg.standard_errors: UNCERTAINTY,
     jaxcg.LeastSquares: "(residuals, loss='linear', f_scale=1.0)",
     jaxcg.curve_fit: (
         "(f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, check_finite=None, "
         "bounds=(-inf, inf), method=None, jac=None, *, full_output=False, nan_policy=None, "
         "loss='linear', f_scale=1.0, maxfev=None, max_nfev=None, **unneeded)"
     ),
-    jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None)",
+    jaxcg.nonlinear_cg: "(method='auto', *, preconditioner=None, verify=True)",
     jaxcg.scale_by_cg: "(method='auto', *, preconditioner=None)",
     jaxcg.scipy_method: (
         "(fun, x0, args=(), *, jac=None, bounds=None, constraints=(), callback=None, "
@@ -44,7 +45,10 @@ SIGNATURES = {
     jaxcg.Method.published: "(name, *, rule=None)",
     jaxcg.Products: "(gg, gy, gd, g0g0, g0d, dy, yy, dd, step, c2)",
     jaxcg.Result: "(x, fun, jac, aux, success, status, nit, nfev, njev, history=None, state=None)",
-    jaxcg.History: "(fun, grad_norm, step, beta, restart, length, x=None)",
+    jaxcg.History: (
+        "(fun, grad_norm, step, beta, restart, length, x=None, nfev=None, aux=None, products=None)"
+    ),
+    jaxcg.History.trimmed: "(self)",
     jaxcg.plot.history: "(results, *, labels=None, quantity='grad_norm', ax=None)",
     jaxcg.plot.profile: "(costs, *, ax=None)",
     jaxcg.manifolds.Sphere: "(axis=-1)",
@@ -64,11 +68,15 @@ SIGNATURES = {
 def test_names():
     assert " ".join(jaxcg.__all__) == (
         "METHODS Coefficients Composite History LeastSquares Method Products Result Status "
-        "covariance curve_fit manifolds minimize multistart nonlinear_cg plot scale_by_cg "
+        "covariance curve_fit manifolds minimize multistart nonlinear_cg plot rules scale_by_cg "
         "scipy_method standard_errors"
     )
     assert jaxcg.manifolds.__all__ == ["Manifold", "PositiveDefinite", "Sphere", "Stiefel"]
     assert jaxcg.plot.__all__ == ["history", "profile"]
+    assert " ".join(jaxcg.rules.__all__) == (
+        "ccomb ccomb_printed cd dk dy fr gn hdy hdyz hhsfr hlscd hlscd_m1 hlscd_m2 hlscd_m3 "
+        "hlscd_m4 hs hs_plus hus hz ls lscdmax prp prp_plus spectral ts ttprp"
+    )
     assert [field.name for field in dataclasses.fields(MultiResult)][:2] == ["best", "results"]
 
 

@@ -3,6 +3,7 @@
 import importlib
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import skimage.data
@@ -20,9 +21,11 @@ from examples import (
     deblurring,
     diffusion_map,
     digits_softmax,
+    hybrid_study,
     physics_network,
     smooth_trend,
     spin_film,
+    training_run,
     tumour_risk,
     tune_penalty,
     two_processes,
@@ -165,6 +168,48 @@ def test_smooth_trend(answer):
 def test_physics_network(answer):
     x, y = np.moveaxis(physics_network.GRID, -1, 0)
     np.testing.assert_allclose(answer, np.sin(np.pi * x) * np.sin(2 * np.pi * y), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_training_run(answer):
+    resumed, uninterrupted, best = answer
+    jax.tree.map(np.testing.assert_array_equal, resumed.x, uninterrupted.x)
+    history = resumed.history.trimmed()
+    np.testing.assert_array_equal(history.aux, uninterrupted.history.trimmed().aux)
+
+    assert resumed.nit == best.nit + training_run.PATIENCE
+    assert best.aux == min(history.aux[:: training_run.CHECKPOINT_EVERY])
+
+    activations = np.float64(training_run.INPUTS)
+    for weights, bias in best.x:
+        outputs = activations @ np.float64(weights) + np.float64(bias)
+        activations = np.tanh(outputs)
+    errors = (outputs[:, 0] - training_run.TARGETS)[training_run.VALIDATION]
+    assert np.mean(errors**2) == pytest.approx(best.aux, rel=1e-4)
+    assert best.aux < 2.5 * np.var(training_run.NOISE)
+
+
+@pytest.mark.slow
+def test_hybrid_study(answer):
+    results, weights = answer
+    for solves in results.values():
+        assert all(solve.success for solve in solves)
+        # The minima of Raydan 1 and of Hager's function.
+        np.testing.assert_allclose(solves[0].x, 0, atol=2e-5)
+        hager = solves[hybrid_study.NUM_STARTS]
+        np.testing.assert_allclose(hager.x, np.log(hybrid_study.INDEX) / 2, atol=2e-6)
+
+    # The papers clamp the θ at which β takes its target value.
+    for name, theta in weights.items():
+        history = jax.device_get(results[name][0].history).trimmed()
+        is_used = np.isfinite(theta)
+        p = jax.tree.map(lambda column, is_used=is_used: column[is_used], history.products)
+        hs, fr, prp, dy = p.gy / p.dy, p.gg / p.g0g0, p.gy / p.g0g0, p.gg / p.dy
+        unclamped = {"CCOMB": (hs - prp) / (dy - prp), "HHSFR": -p.step * p.gd / p.dy / (fr - hs)}
+        assert is_used.sum() > 20
+        np.testing.assert_allclose(
+            np.asarray(theta)[is_used], np.clip(unclamped[name], 0, 1), atol=1e-6
+        )
 
 
 @pytest.mark.slow
