@@ -28,6 +28,7 @@ from jaxcg.inputs.user_functions import rewrite_errors
 from jaxcg.jax_compat.cache import cached_jit, uncached_jit
 from jaxcg.jax_compat.tracing import has_tracers, under_jit
 from jaxcg.result import Result
+from jaxcg.solvers.nonlinear_cg import NonlinearCG
 from jaxcg.sensitivity.implicit import attach_derivatives
 from jaxcg.solvers.method import Method
 
@@ -167,7 +168,8 @@ def _choose_eager_driver(problem: traced.Problem) -> Callable[..., Result]:
         return method_switch.solve_with_switch
 
     # Only `preconditioner="hessian"` asks its driver to factor the Hessian.
-    if Request.REFACTOR in problem.solver.possible_requests:
+    is_nonlinear_cg = isinstance(problem.solver, NonlinearCG)
+    if is_nonlinear_cg and Request.REFACTOR in problem.solver.possible_requests:
         return method_switch.solve_with_hessian
     return eager.solve
 
