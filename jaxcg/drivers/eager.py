@@ -45,6 +45,8 @@ _CHUNK_SECONDS = 0.25
 _FIRST_CHUNK_STEPS = 3
 _MAX_CHUNK_GROWTH = 30
 _MULTIPROCESS_CHUNK_STEPS = 100
+# The start and the quick test do only a part of a solve's work, so their speed matters less.
+_SHORT_PROGRAM_FRACTION = 0.25
 
 
 @dataclass(frozen=True)
@@ -222,7 +224,9 @@ def _compile(
     function: Callable[..., T], problem: Problem, donate: int | None = None
 ) -> Callable[..., T]:
     """Returns the jitted function, which is compiled at its first call unless the cache has it."""
-    operations = problem.operations + problem.solver.space.layout.size
+    operations = problem.operations + problem.solver.step_operations()
+    if function in (traced.init_run, _run_quick_test):
+        operations *= _SHORT_PROGRAM_FRACTION
     return cached_jit(function, problem, donate, operations)
 
 

@@ -16,7 +16,7 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from jaxcg.jax_compat.tracing import has_tracers, under_jit
-from jaxcg.jax_compat.workarounds import fast_compile_options, prefers_fast_compile
+from jaxcg.jax_compat.workarounds import CompilerOptions, fast_compile_options
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ def cached_jit(
         return function
 
     full_key = (jax.tree.structure(structure), key)
-    is_cheap = prefers_fast_compile(operations)
+    fast_options = fast_compile_options(operations)
     if jax.debug_nans.value:
         # JAX then repeats a call that returns NaN, so the arguments must survive the first call.
         donate = None
@@ -59,8 +59,8 @@ def cached_jit(
         leaves, treedef = jax.tree.flatten(arguments)
         # Tracers here are those of `grad` or `vmap`. JAX may record such a call and later replay it
         # inside another `jit`, and it allows compiler options only on the outermost one.
-        fast_compile = is_cheap and not has_tracers(leaves)
-        return _cached_jit_on_leaves(function, treedef, donate, fast_compile, full_key)(*leaves)
+        options = () if has_tracers(leaves) else fast_options
+        return _cached_jit_on_leaves(function, treedef, donate, options, full_key)(*leaves)
 
     return call
 
@@ -76,7 +76,7 @@ def uncached_jit(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*arguments: Any) -> T:
         leaves, treedef = jax.tree.flatten(arguments)
-        return _jit_on_leaves(function, treedef, donate=None, fast_compile=False)(*leaves)
+        return _jit_on_leaves(function, treedef, donate=None, options=())(*leaves)
 
     return call
 
@@ -86,15 +86,15 @@ def _cached_jit_on_leaves(
     function: Callable[..., Any],
     treedef: PyTreeDef,
     donate: int | None,
-    fast_compile: bool,
+    options: CompilerOptions,
     key: Hashable,
 ) -> Callable[..., Any]:
     """Memoises `_jit_on_leaves`. The argument `key` only serves to keep entries apart."""
-    return _jit_on_leaves(function, treedef, donate, fast_compile)
+    return _jit_on_leaves(function, treedef, donate, options)
 
 
 def _jit_on_leaves(
-    function: Callable[..., T], treedef: PyTreeDef, donate: int | None, fast_compile: bool
+    function: Callable[..., T], treedef: PyTreeDef, donate: int | None, options: CompilerOptions
 ) -> Callable[..., T]:
     """Jits a new function that takes the leaves of the arguments of `function`.
 
@@ -105,7 +105,7 @@ def _jit_on_leaves(
         function: A function of pytrees of arrays.
         treedef: The structure of the tuple of its arguments.
         donate: The position in that tuple of an argument whose buffers may be overwritten.
-        fast_compile: Whether to ask XLA for a shorter compilation with less optimisation.
+        options: The options for XLA.
     """
 
     def call_on_leaves(*leaves: Any) -> T:
@@ -117,8 +117,7 @@ def _jit_on_leaves(
     call_on_leaves.__qualname__ = name
 
     donated_leaves = () if donate is None else _leaf_positions(treedef, donate)
-    options = fast_compile_options() if fast_compile else None
-    return jax.jit(call_on_leaves, donate_argnums=donated_leaves, compiler_options=options)
+    return jax.jit(call_on_leaves, donate_argnums=donated_leaves, compiler_options=dict(options))
 
 
 def _leaf_positions(treedef: PyTreeDef, index: int) -> range:

@@ -3,9 +3,10 @@
 - "split" cuts a flat vector into many parts, such as the leaves of a pytree, in such a way that
   parts of equal size share one compiled kernel. It uses only documented operations, so a new
   compiler can make it useless but not wrong.
-- "fast_compile" gives XLA options under which it compiles a third sooner, for programs that are too
-  small to run any slower as a result. The options are for the CPU, and JAX accepts them only on an
-  outermost `jit`. So they serve only eager calls, which are those made outside any `jit`.
+- "fast_compile" gives XLA options under which it compiles in a half or a third of the time, for
+  programs so small that their slower code costs less than that saves. The options are for the CPU,
+  and JAX accepts them only on an outermost `jit`. So they serve only eager calls, which are those
+  made outside any `jit`.
 
 `python -m benchmarks.workarounds` measures what each saves.
 """
@@ -25,14 +26,18 @@ _enabled_workarounds = {"fast_compile", "split"}
 # Tuned on pytrees of 8 to 500 leaves. With fewer parts than this, plain slices compile as fast.
 _MIN_PARTS_TO_HIDE_OFFSETS = 16
 
-# Tuned with `python -m benchmarks.race`. If one evaluation of the objective takes more elementwise
-# operations than this, the less optimised code runs slower.
-_MAX_FAST_COMPILE_OPERATIONS = 1e5
-
-_FAST_COMPILE_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
+# Each set of options serves programs of up to this many elementwise operations in a step. They were
+# tuned with `python -m benchmarks.plain_call`. Unoptimised code runs up to five times slower, which
+# matters little while a step is mostly fixed costs. XLA's older code generator, which has no
+# fusion emitters, loses at most about a third.
+_FAST_COMPILE_OPTIONS: dict[float, dict[str, Any]] = {
+    1e4: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    1e5: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+    2e7: {"xla_cpu_use_fusion_emitters": False},
 }
+
+CompilerOptions = tuple[tuple[str, Any], ...]
+"""The names and values of options for XLA, in a form that can be part of a cache key."""
 
 
 def split(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
@@ -42,33 +47,29 @@ def split(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
     return list(lax.split(vector, sizes))
 
 
-def prefers_fast_compile(operations: float) -> bool:
-    """Returns whether to use `fast_compile_options` for an objective of this cost.
+def fast_compile_options(operations: float) -> CompilerOptions:
+    """Returns the options that shorten the compilation of a cheap program, or none.
 
     Args:
-        operations: The number of elementwise operations in one evaluation of the objective.
+        operations: The number of elementwise operations in one step of the program.
     """
-    is_enabled = "fast_compile" in _enabled_workarounds
-    is_cheap = operations < _MAX_FAST_COMPILE_OPERATIONS
-    return is_enabled and is_cheap and jax.default_backend() == "cpu"
+    if "fast_compile" not in _enabled_workarounds or jax.default_backend() != "cpu":
+        return ()
+
+    for max_operations, options in _FAST_COMPILE_OPTIONS.items():
+        if operations < max_operations:
+            return tuple(option for option in options.items() if _is_known_option(*option))
+    return ()
 
 
 @functools.cache
-def fast_compile_options() -> dict[str, Any]:
-    """Returns the `compiler_options` for a quick compilation that the installed XLA accepts.
-
-    XLA adds and removes options between releases, so each is tried on a trivial program.
-    """
-    trivial_program = jax.jit(lambda x: x).lower(np.float32(0))
-
-    accepted = {}
-    for name, value in _FAST_COMPILE_OPTIONS.items():
-        try:
-            trivial_program.compile({name: value})
-        except (ValueError, jax.errors.JaxRuntimeError):
-            continue
-        accepted[name] = value
-    return accepted
+def _is_known_option(name: str, value: Any) -> bool:
+    """Tries an option on a trivial program, since XLA adds and removes options between releases."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+    except (ValueError, jax.errors.JaxRuntimeError):
+        return False
+    return True
 
 
 @contextlib.contextmanager

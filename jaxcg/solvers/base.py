@@ -32,7 +32,7 @@ from jaxcg.linalg.qr import JacobianFactor
 from jaxcg.objectives.chart import make_chart, to_manifold_point
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.vectors import Vector
-from jaxcg.vectors.layout import Space
+from jaxcg.vectors.layout import SMALL_PROBLEM_SIZE, Space
 from jaxcg.vectors.scalars import as_int32, tree_where, where
 
 # Linear CG in the check may take this many Hessian-vector products, however short the solve has
@@ -158,6 +158,14 @@ class AbstractSolver(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def curvature_bytes(self) -> int:
         """Returns the memory of this approximation in one state, for sizing a batch of solves."""
+
+    def step_operations(self) -> int:
+        """Returns a rough count of the elementwise operations that a step adds to the objective.
+
+        A small solve updates a matrix, and a larger one goes over its vectors many times.
+        """
+        size = self.space.layout.size
+        return 10 * size**2 if size <= SMALL_PROBLEM_SIZE else 100 * size
 
     def user_preconditioner(self) -> Callable[[Vector, Vector], Vector] | None:
         """Returns the user's function `preconditioner(g, x)`, if the solver has one.

@@ -44,12 +44,13 @@ def test_the_split_workaround_changes_no_step(method):
 @pytest.mark.slow
 def test_fast_compile_changes_no_answer_and_drops_an_option_that_xla_lacks(monkeypatch):
     def solve_eagerly():
-        return jaxcg.minimize(rosenbrock, np.hstack(START), tol=0, maxiter=15).x
+        return jaxcg.minimize(rosenbrock, np.hstack(START[:4]), tol=0, maxiter=15).x
 
-    monkeypatch.setitem(_FAST_COMPILE_OPTIONS, "xla_no_such_option", True)
-    fast_compile_options.cache_clear()
-    assert "xla_backend_optimization_level" in fast_compile_options()
-    assert "xla_no_such_option" not in fast_compile_options()
+    monkeypatch.setitem(_FAST_COMPILE_OPTIONS[1e4], "xla_no_such_option", True)
+    assert "xla_backend_optimization_level" in dict(fast_compile_options(operations=1))
+    assert "xla_no_such_option" not in dict(fast_compile_options(operations=1))
+    assert "xla_backend_optimization_level" not in dict(fast_compile_options(operations=1e6))
+    assert not fast_compile_options(operations=1e9)
     with disable_workarounds("fast_compile"):
         without = solve_eagerly()
     np.testing.assert_allclose(solve_eagerly(), without, rtol=1e-9)
