@@ -52,8 +52,8 @@ from jaxcg.vectors.stacks import matmul
 # With H scaled to a unit diagonal, every eigenvalue must exceed this many machine epsilons.
 # Rounding error gives a redundant parameter a few. It was checked with `python -m benchmarks.fits`.
 _MIN_CURVATURE_EPSILONS = 100
-# Besides solving the Newton system, the test takes up to three evaluations and one product.
-_MAX_EXTRA_EVALS = 4
+# Besides solving the Newton system, the test takes up to three evaluations and two products.
+_MAX_EXTRA_EVALS = 5
 
 
 class _NewtonStep(NamedTuple):
@@ -136,13 +136,16 @@ def run_quick_test(inputs: CheckInputs, jacobian: JacobianFactor | None) -> Chec
         & agrees_with_slopes
         & is_evaluated
         & ~_may_diverge(evaluate, system, outward_ray, x_size, rounding_error)
-        & _keeps_active_set(system, trial)
+        & _keeps_active_set(system, newton.step)
     )
     if jacobian is not None:
         # A sum of squares is never negative, so one that is only rounding error is a minimum.
         # That does not hold far out along a null direction of J, where the error can be any size.
         may_have_run_away = ~newton.is_solved & is_lost_in_cancellation(space, point, jacobian)
         is_minimum |= (point.value <= 2 * noise.from_rounding_x) & ~may_have_run_away
+
+    # A slow solve is tested seldom, so a poor step must not displace the check's better one.
+    is_usable &= ~_has_check_better_step(system, newton, trial)
 
     false = jnp.zeros_like(is_minimum)
     return CheckResult(
@@ -156,7 +159,7 @@ def run_quick_test(inputs: CheckInputs, jacobian: JacobianFactor | None) -> Chec
         diverges=false,
         is_noisy=false,
         too_noisy=false,
-        num_evals=newton.num_evals + (2 if is_dense else 3),
+        num_evals=newton.num_evals + (2 if is_dense else 3) + int(geometry.is_bounded),
     )
 
 
@@ -194,14 +197,28 @@ def _find_free(system: NewtonSystem, noise: Array) -> Vector | None:
     ]
 
 
-def _keeps_active_set(system: NewtonSystem, trial: Point) -> Array | bool:
-    """Returns whether every fixed variable is still pressed against its bound after the step."""
+def _keeps_active_set(system: NewtonSystem, step: Vector) -> Array | bool:
+    """Returns whether g + H s still presses every fixed variable against its bound.
+
+    The predicted decrease is then a bound on that of every feasible step (see `active_set.py`). The
+    gradient at the trial point would not show this, since a bound may have cut the step short.
+    """
     if system.inactive is None:
         return True
-    inactive = system.hessian.geometry.inactive_mask(trial.x, trial.gradient)
+    point = system.hessian.point
+    multipliers = vectors.add(point.gradient, system.hessian.hvp(step))
+    inactive = system.hessian.geometry.inactive_mask(point.x, multipliers)
     assert inactive is not None
     is_released = [now & ~before for now, before in zip(inactive, system.inactive, strict=True)]
     return ~vectors.any_true(is_released)
+
+
+def _has_check_better_step(system: NewtonSystem, newton: _NewtonStep, trial: Point) -> Array:
+    """Returns whether the step needs the check's active-set method or its dense Hessian."""
+    actual_move = vectors.displacement(system.hessian.point.x, trial.x)
+    is_blocked = system.hessian.geometry.is_step_truncated(trial.x, actual_move, newton.step)
+    has_dense_fallback = system.solver_kind is NewtonSolverKind.CG_THEN_DENSE
+    return is_blocked | (~newton.is_solved & has_dense_fallback)
 
 
 def _may_diverge(
@@ -234,7 +251,8 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> _NewtonStep:
     )
     return _NewtonStep(
         step=model.newton_step(),
-        predicted_decrease=model.predicted_decrease * system.value_scale,
+        # CG's smaller bound holds only near x. It takes the check to try the rest of the step.
+        predicted_decrease=model.step_decrease * system.value_scale,
         is_solved=model.is_solved & (space.max_norm(model.min_curvature_ray) == 0),
         from_rounding_x=from_rounding_x,
         num_evals=model.num_evals + 1,
