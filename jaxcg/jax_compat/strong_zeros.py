@@ -12,8 +12,10 @@ same value, and applies the chain rule with such a product. That product is itse
 primitive, so it serves forward mode, reverse mode and derivatives of every order. A `custom_jvp`
 could not, since JAX cannot transpose a rule that tests whether a tangent is zero.
 
-A derivative that is truly infinite, such as that of √c at c = 0, stays infinite. At a kink such as
-that of √(c²) at c = 0, the derivative is zero.
+A derivative that is truly infinite, such as that of √c at c = 0, stays infinite. The rule is exact
+if the zero factor is zero in a whole neighbourhood, as that of x / c is for the datum x = 0. If it
+is zero at one point only, the true derivative is a limit, which the rule takes to be zero. That is
+a subgradient for √(c²) at c = 0, but it is wrong for (√c)² there.
 """
 
 import functools
@@ -23,32 +25,46 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcg.jax_compat.jaxprs import rewrite_equations
+from jaxcg.jax_compat.program import apply_equation
 
 T = TypeVar("T")
 
-_BINARY_PRIMITIVES = (lax.mul_p, lax.div_p, lax.pow_p, lax.max_p, lax.min_p, lax.atan2_p)
+_BINARY_PRIMITIVES = (
+    *(lax.mul_p, lax.div_p, lax.pow_p, lax.max_p, lax.min_p, lax.atan2_p),
+    *(lax.igamma_p, lax.igammac_p),
+)
 _UNARY_PRIMITIVES = (
     *(lax.integer_pow_p, lax.square_p, lax.sqrt_p, lax.rsqrt_p, lax.cbrt_p, lax.log_p, lax.log1p_p),
     *(lax.exp_p, lax.exp2_p, lax.expm1_p, lax.sinh_p, lax.cosh_p, lax.tanh_p, lax.logistic_p),
-    *(lax.erf_p, lax.erfc_p, lax.atan_p),
+    *(lax.sin_p, lax.cos_p, lax.tan_p, lax.asin_p, lax.acos_p, lax.atan_p),
+    *(lax.asinh_p, lax.acosh_p, lax.atanh_p, lax.erf_p, lax.erfc_p, lax.erf_inv_p, lax.lgamma_p),
+)
+
+# These elementwise functions of JAX are not primitives, but calls with a `custom_jvp`.
+_ELEMENTWISE_FUNCTIONS = (
+    *("xlogy", "xlog1py", "_xlogx"),
+    *("logaddexp", "logaddexp2", "logit", "log_ndtr"),
 )
 
 
 def with_strong_zeros(function: Callable[..., T]) -> Callable[..., T]:
     """Returns `function` with the same values, and with 0 × ∞ = 0 in its derivatives.
 
-    Wrap first and differentiate afterwards. The arguments and results are pytrees of arrays. Custom
-    derivative rules, and operations that are not elementwise, keep their own derivatives.
+    Wrap first and differentiate afterwards. The arguments and results are pytrees of arrays. A
+    user's custom rules, and operations that are not elementwise, keep their own derivatives.
     """
     return functools.partial(rewrite_equations, _use_twin, function)
 
 
 def _use_twin(equation: JaxprEqn) -> JaxprEqn:
     """Replaces an equation's primitive by its twin, if it has one and keeps its operand's dtype."""
+    if _calls_elementwise_function(equation):
+        return _wrap_elementwise_call(equation)
     if equation.primitive not in _TWINS:
         return equation
 
@@ -57,6 +73,40 @@ def _use_twin(equation: JaxprEqn) -> JaxprEqn:
     if getattr(operand, "dtype", None) != dtype or not jnp.issubdtype(dtype, jnp.inexact):
         return equation
     return equation.replace(primitive=_TWINS[equation.primitive])
+
+
+def _calls_elementwise_function(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    name = equation.params["call_jaxpr"].jaxpr.debug_info.func_name
+    is_simple = len(equation.outvars) == 1 and equation.params["num_consts"] == 0
+    return is_simple and name in _ELEMENTWISE_FUNCTIONS
+
+
+def _wrap_elementwise_call(equation: JaxprEqn) -> JaxprEqn:
+    """Returns a call with the same value, whose rule multiplies by the slopes with strong zeros."""
+
+    def original(*operands: Array) -> Array:
+        return apply_equation(equation, operands)[0]
+
+    @jax.custom_jvp
+    def twin(*operands: Array) -> Array:
+        return original(*operands)
+
+    def jvp(operands: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        result = twin(*operands)
+        terms = [
+            _strong_product_p.bind(
+                jnp.broadcast_to(tangent, result.shape), _slope(original, operands, index)
+            )
+            for index, tangent in enumerate(tangents)
+            if not isinstance(tangent, SymbolicZero)
+        ]
+        return result, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(result)
+
+    twin.defjvp(jvp, symbolic_zeros=True)
+    (call,) = jax.make_jaxpr(twin)(*(operand.aval for operand in equation.invars)).eqns
+    return equation.replace(params=call.params)
 
 
 def _define_elementwise(name: str, function: Callable[..., Array], like: Primitive) -> Primitive:
@@ -102,13 +152,27 @@ def _partial_derivative(
         dividend = jnp.ones_like(divisor) if index == 0 else -result
         return _TWINS[lax.div_p].bind(dividend, divisor)
 
+    return _slope(functools.partial(primitive.bind, **params), operands, index)
+
+
+def _slope(function: Callable[..., Array], operands: tuple[Array, ...], index: int) -> Array:
+    """Applies JAX's own rule for an elementwise function, with strong zeros in its products.
+
+    That matters for bᵖ, whose derivative in p is bᵖ log b, at b = ∞ with a negative p.
+    """
+
     def differentiate(*operands: Array) -> Array:
         def of_one_operand(x: Array) -> Array:
-            return primitive.bind(*operands[:index], x, *operands[index + 1 :], **params)
+            return function(*operands[:index], x, *operands[index + 1 :])
 
         return jax.jvp(of_one_operand, (operands[index],), (jnp.ones_like(operands[index]),))[1]
 
-    return with_strong_zeros(differentiate)(*operands)
+    def rewrite(equation: JaxprEqn) -> JaxprEqn:
+        twin = _use_twin(equation)
+        is_product = twin.primitive is _TWINS[lax.mul_p]
+        return twin.replace(primitive=_strong_product_p, params={}) if is_product else twin
+
+    return rewrite_equations(rewrite, differentiate, *operands)
 
 
 def _strong_product(a: Array, b: Array) -> Array:
