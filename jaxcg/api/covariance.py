@@ -1,7 +1,7 @@
 """`covariance` and `standard_errors`: the uncertainty of a maximum-likelihood fit.
 
 The covariance is the inverse of the curvature at the estimate: the Hessian of the negative
-log-likelihood, or JᵀJ for least squares. `sensitivity/inverse_hessian.py` computes that inverse, as
+log-likelihood, or JᵀJ for least squares. The package `sensitivity` computes that inverse, as
 an `Inverse` that stands for diag(scales) @ matrix @ diag(scales) and marks the variables that are
 `undetermined`. This file chooses the algorithm, maps the inverse back to the user's x, and warns of
 any NaN in it.
@@ -37,13 +37,12 @@ from jaxcg.linalg.solve import MAX_DENSE_SOLVE_SIZE
 from jaxcg.objectives.least_squares import LeastSquares, ResidualObjective
 from jaxcg.result import Result
 from jaxcg.sensitivity.implicit import jit_for_second_derivatives, rewrite_callback_errors
-from jaxcg.sensitivity.inverse_hessian import (
-    Fit,
-    Inverse,
+from jaxcg.sensitivity.inverse_gauss_newton import (
+    can_invert_in_numpy,
     invert_gauss_newton,
-    invert_hessian,
-    invert_selected_columns,
+    invert_gauss_newton_in_numpy,
 )
+from jaxcg.sensitivity.inverse_hessian import Fit, Inverse, invert_hessian, invert_selected_columns
 from jaxcg.solvers.levenberg_marquardt import MAX_QR_COLUMNS
 from jaxcg.vectors import stacks
 
@@ -215,7 +214,10 @@ class Uncertainty(NamedTuple):
         return partition.unflatten(leaves)
 
     def warn_of_nan(
-        self, get_category: Callable[[], type[Warning]], name_entry: Callable[[Any, Any], str]
+        self,
+        get_category: Callable[[], type[Warning]],
+        name_entry: Callable[[Any, Any], str],
+        advice: str = "",
     ) -> None:
         """Warns of the entries whose covariance is NaN, with the cause. A trace cannot warn.
 
@@ -223,6 +225,7 @@ class Uncertainty(NamedTuple):
             get_category: Returns the class of the warning. It is a function so that `curve_fit`
                 imports SciPy's `OptimizeWarning` only when there is something to warn of.
             name_entry: Returns the name of an entry, given its leaf's path and its index there.
+            advice: Text to append to the warning.
         """
         if has_tracers(self.inverse):
             return
@@ -237,7 +240,8 @@ class Uncertainty(NamedTuple):
         narrowest = min(dtypes, key=lambda dtype: dtype.itemsize)
         or_use_float64 = "" if narrowest == np.float64 else " or use float64"
         cause = _CAUSES[status].format(dtype=narrowest, or_use_float64=or_use_float64)
-        warnings.warn(f"The covariance is NaN for {names}: {cause}", get_category(), stacklevel=3)
+        message = f"The covariance is NaN for {names}: {cause} {advice}".rstrip()
+        warnings.warn(message, get_category(), stacklevel=3)
 
     def warn_of_range(
         self, get_category: Callable[[], type[Warning]], name_entry: Callable[[Any, Any], str]
@@ -308,7 +312,9 @@ def invert_curvature(setup: ProblemSetup, only: Flags = None) -> Uncertainty:
     )
     wants_few_of_many = only is not None and size > MAX_DENSE_SOLVE_SIZE
 
-    if uses_qr:
+    if uses_qr and can_invert_in_numpy(fit):
+        inverse = invert_gauss_newton_in_numpy(fit, setup.problem.operations)
+    elif uses_qr:
         inverse = _compile_and_invert(invert_gauss_newton, fit, operations=setup.problem.operations)
     elif wants_few_of_many:
         # If every selected entry is frozen, one row that nothing reads keeps the inverse a matrix.

@@ -49,9 +49,10 @@ from jaxcg.inputs.options import Call, Options
 from jaxcg.inputs.user_functions import is_tracer_error, signature_of
 from jaxcg.jax_compat.cache import cached_jit
 from jaxcg.jax_compat.tracing import has_tracers
-from jaxcg.linalg.eigenbasis import matrix_diagonal
+from jaxcg.linalg.backend import matrix_diagonal
 from jaxcg.objectives.least_squares import LeastSquares
 from jaxcg.result import Result
+from jaxcg.sensitivity.inverse_hessian import Inverse
 from jaxcg.vectors.scalars import as_int32, select, where
 
 _MAXITER = 10_000  # The default of `minimize`. It applies only if there is no `maxfev`.
@@ -79,6 +80,10 @@ _IER_REACHED_MAXFEV = 5
 _NO_DEGREES_OF_FREEDOM_MESSAGE = (
     "Covariance of the parameters could not be estimated: there are no more values than "
     "parameters, so the noise is unknown. Give more data, or pass sigma and absolute_sigma=True."
+)
+_PLATEAU_ADVICE = (
+    "The cause may also be a plateau, where the model hardly depends on some parameter. If the "
+    "curve is far from the data, start from a better p0."
 )
 _PLATEAU_MESSAGE = (
     "The fit ended on a plateau, where the model hardly depends on {names}. The standard errors "
@@ -174,10 +179,10 @@ def curve_fit(
     per_unit_noise = invert_curvature(_move_and_drop_bounds(setup, result.x, is_fixed))
     uncertainty = per_unit_noise.scale_errors(_multiply(noise, scaling.parameters))
 
-    can_warn = not has_tracers((uncertainty.inverse, result.x))
+    can_warn = not has_tracers((uncertainty.inverse, result.x, result.status))
     if can_warn:
         name_parameter = functools.partial(_name_parameter, f)
-        uncertainty.warn_of_nan(_warning_category, name_parameter)
+        uncertainty.warn_of_nan(_warning_category, name_parameter, _PLATEAU_ADVICE)
         if not has_noise:
             warnings.warn(_NO_DEGREES_OF_FREEDOM_MESSAGE, _warning_category(), stacklevel=2)
         elif plateau := _find_plateau(summarize, result.x, per_unit_noise, noise, scaling):
@@ -187,13 +192,14 @@ def curve_fit(
             uncertainty.warn_of_range(_warning_category, name_parameter)
 
     parameters = _multiply(result.x, scaling.parameters)
-    traced_inverse = None if can_warn else uncertainty.inverse
-    covariance = cached_jit(_mark_unknown_entries, structure=())(
-        uncertainty.covariance(),
-        traced_inverse,
-        has_noise,
-        result.success,
-    )
+    covariance = uncertainty.covariance()
+    if not can_warn:
+        mark_unknown_entries = cached_jit(_mark_unknown_entries, structure=())
+        covariance = mark_unknown_entries(
+            covariance, uncertainty.inverse, has_noise, result.success
+        )
+    elif not has_noise:
+        covariance = jnp.full_like(covariance, jnp.inf)
     if not full_output:
         return parameters, covariance
 
@@ -487,16 +493,16 @@ def _find_plateau(
 
 
 def _mark_unknown_entries(
-    covariance: Array, traced_inverse: Any, has_noise: Array, success: Array
+    covariance: Array, inverse: Inverse, has_noise: Array, success: Array
 ) -> Array:
-    """Gives infinity if the noise is unknown, as SciPy does, and NaN if the fit failed.
+    """Marks what an eager fit would raise or warn of, in the covariance of a traced one.
 
-    A traced fit cannot warn that a variance has underflowed, so that gets NaN in place of zero.
+    A variance that has underflowed gets NaN in place of zero. Every entry is infinite if the noise
+    is unknown, as in SciPy, and NaN if the fit failed.
     """
-    if traced_inverse is not None:
-        has_error = (traced_inverse.scales > 0) & (matrix_diagonal(traced_inverse.matrix) > 0)
-        is_variance = jnp.eye(len(covariance), dtype=bool)
-        covariance = where(is_variance & has_error[None] & (covariance == 0), jnp.nan, covariance)
+    has_error = (inverse.scales > 0) & (matrix_diagonal(inverse.matrix) > 0)
+    is_variance = jnp.eye(len(covariance), dtype=bool)
+    covariance = where(is_variance & has_error[None] & (covariance == 0), jnp.nan, covariance)
     return where(success, where(has_noise, covariance, jnp.inf), jnp.nan)
 
 
@@ -512,6 +518,8 @@ def _fit_message(result: Result, curve: Curve) -> str:
             f"Number of calls to function has reached {result.nfev}. Raise maxfev, or start from a "
             "better p0."
         )
+    if int(result.status) in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.NO_MINIMUM):
+        return f"{result.message} {_PLATEAU_ADVICE}"
     return result.message
 
 

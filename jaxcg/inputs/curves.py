@@ -361,7 +361,7 @@ def _numbers_in(leaf: Any) -> np.ndarray:
     """Returns the numbers that a concrete leaf holds, with NaN for a table's missing values."""
     if is_table(leaf):
         numbers = (leaf.to_frame() if leaf.ndim == 1 else leaf).select_dtypes("number")
-        return np.asarray(numbers.to_numpy(complex, na_value=np.nan))
+        return np.asarray(numbers.to_numpy(complex, copy=True, na_value=np.nan))
     is_inexact = _is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
     return np.asarray(leaf if is_inexact or isinstance(leaf, float) else [])
 

@@ -39,6 +39,7 @@ class Backend(NamedTuple):
     diagonal: Callable[..., Any]
     eigh: Callable[..., Any]
     map: Callable[..., Any]
+    fori_loop: Callable[..., Any]
     while_loop: Callable[..., Any]
 
 
@@ -79,6 +80,12 @@ def _map(function: Callable[[Any], Any], rows: np.ndarray) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, rows))
 
 
+def _fori_loop(lower: int, upper: int, body_fun: Callable[[Any, Any], Any], state: Any) -> Any:
+    for index in range(lower, upper):
+        state = body_fun(index, state)
+    return state
+
+
 def _while_loop(
     cond_fun: Callable[[Any], Any], body_fun: Callable[[Any], Any], state: Any, like: object
 ) -> Any:
@@ -99,6 +106,7 @@ JAX = Backend(
     diagonal=matrix_diagonal,
     eigh=jaxprs.eigh,
     map=lax.map,
+    fori_loop=lax.fori_loop,
     while_loop=control_flow.while_loop,
 )
 
@@ -114,5 +122,6 @@ NUMPY = Backend(
     diagonal=np.diagonal,
     eigh=_eigh,
     map=_map,
+    fori_loop=_fori_loop,
     while_loop=_while_loop,
 )

@@ -7,8 +7,8 @@ do not give its variance to within `VARIANCE_RTOL`. The caller reports NaN for s
 of the three methods has its own tests for that, so they can disagree about a marginal one.
 
 - `invert_hessian` finds a square *inverse factor* W with W H Wᵀ = I, so that H⁻¹ = WᵀW.
-- `invert_gauss_newton` inverts JᵀJ for a few variables, from a QR factorisation of J.
 - `invert_selected_columns` finds part of a large inverse, by one linear solve for each column.
+- `inverse_gauss_newton.py` inverts JᵀJ for a few variables, from a QR factorisation of J.
 
 Only the *free* variables take part, which are those strictly inside their bounds, whatever the
 gradient. The others are *fixed*, and have a variance of zero. A *null direction* is one whose
@@ -40,7 +40,7 @@ from jaxcg.jax_compat.control_flow import vary_like
 from jaxcg.jax_compat.jaxprs import as_function, trace_derivative, with_highest_precision
 from jaxcg.jax_compat.sharding import is_sharded
 from jaxcg.jax_compat.tracing import has_tracers, under_jit
-from jaxcg.linalg.backend import backend_of, matrix_diagonal
+from jaxcg.linalg.backend import backend_of
 from jaxcg.linalg.eigenbasis import (
     InverseStatus,
     RefinementState,
@@ -48,7 +48,6 @@ from jaxcg.linalg.eigenbasis import (
     project_onto_basis,
     refine_inverse_factor,
 )
-from jaxcg.linalg.qr import solve_damped_lstsq
 from jaxcg.linalg.solve import SymmetricSystem, choose_initial_lengths, solve_symmetric
 from jaxcg.objectives.hvp import differentiable_hvp, gauss_newton_matvec, make_gradient_fun
 from jaxcg.objectives.least_squares import ResidualObjective
@@ -60,8 +59,8 @@ from jaxcg.sensitivity.implicit import (
     split_perturbed_leaves,
 )
 from jaxcg.vectors import Vector, stacks
-from jaxcg.vectors.scalars import as_int32, power_of_two, safe_divide, select, where
-from jaxcg.vectors.stacks import Matvec, matmul
+from jaxcg.vectors.scalars import as_int32, power_of_two, safe_divide, where
+from jaxcg.vectors.stacks import Matvec
 
 # An error of 2% in a variance is an error of 1% in a standard error.
 VARIANCE_RTOL = 0.02
@@ -221,64 +220,6 @@ def _differentiate_projection(fit: Fit, leaf_tangents: LeavesByIndex, rows: Arra
 
     _, tangent = jax.jvp(project, (leaves,), (leaf_tangents,))
     return tangent
-
-
-def invert_gauss_newton(fit: Fit) -> Inverse:
-    """Returns the inverse of JᵀJ without forming JᵀJ, which would square the condition number.
-
-    Gram-Schmidt on the columns of J gives one direction d for each variable, such that the vectors
-    J d are orthogonal. With the curvatures c = |J d|², the inverse is Σ d dᵀ / c. The sum leaves
-    out null directions, which arise where a column depends on the earlier ones.
-    """
-    objective = fit.objective
-    space = fit.geometry.space
-    free = fit.free_mask
-    assert isinstance(objective, ResidualObjective)
-
-    # With J = QR, JᵀJ is RᵀR, so the small square R stands in for J. The rows of `qr.columns` are
-    # the columns of R, scaled to unit norm.
-    at_estimate, qr = objective.factor_jacobian(
-        space.layout, fit.x, min_weight=space.eps, dtype=space.dtype
-    )
-    # The cost is not tested, since it can overflow where the residuals and the errors do not.
-    largest_residual = vectors.max_norm(at_estimate.residuals, space.dtype)
-    is_valid = jnp.isfinite(largest_residual + jnp.sum(qr.columns)) & fit.is_feasible
-    columns = where(free[:, None] & is_valid, qr.columns, 0)
-
-    # Rounding the unit columns of J changes σ = |J d| by about eps / 2. A direction is null if that
-    # is more than the tolerance, relative to σ. (Its variance 1 / σ² is then off by twice as much.)
-    rounding_error = space.eps / 2
-    null_curvature = (rounding_error / VARIANCE_RTOL) ** 2
-
-    # R cannot simply be inverted, as it has dependent or zeroed columns. This least-squares solver
-    # skips those in its Gram-Schmidt process, and returns each d and c. Its step is not needed.
-    basis = solve_damped_lstsq(
-        columns,
-        residuals=jnp.zeros_like(qr.residuals),
-        damping=space.scalar(0),
-        null_threshold=null_curvature,
-    )
-
-    inv_sqrt = where(basis.is_null, 0, lax.rsqrt(where(basis.is_null, 1, basis.curvatures)))
-    factor = inv_sqrt[:, None] * basis.directions
-    matrix = matmul(factor.T, factor)
-
-    directions = lax.stop_gradient(basis.directions)
-    lengths = jnp.sqrt(jnp.sum(directions**2, axis=1))
-    root_curvatures = jnp.sqrt(lax.stop_gradient(basis.curvatures)) / lengths
-    min_stderrs = _min_trusted_stderrs(
-        directions / lengths[:, None], root_curvatures, basis.is_null, space.eps
-    )
-    undetermined = free & (basis.is_null | (min_stderrs**2 > matrix_diagonal(matrix)))
-    undetermined |= ~fit.is_feasible
-
-    status = select(
-        (~is_valid, InverseStatus.NON_FINITE),
-        (jnp.any(undetermined), InverseStatus.SINGULAR),
-        otherwise=InverseStatus.SOUND,
-    )
-    scales = safe_divide(1, qr.column_norms, otherwise=1)
-    return Inverse(matrix=matrix, scales=scales, undetermined=undetermined, status=as_int32(status))
 
 
 @with_highest_precision
@@ -503,7 +444,7 @@ class _ReductionState(NamedTuple):
     Attributes:
         free: The mask of the variables that are off their bounds and have not been pinned.
         factor: W from the latest attempt. A fixed or pinned variable has a unit curvature in it.
-        min_stderrs: `_min_trusted_stderrs` for the null directions so far, in the units of x.
+        min_stderrs: `min_trusted_stderrs` for the null directions so far, in the units of x.
         status: The `InverseStatus` of the latest attempt.
         first_status: The `InverseStatus` of the first attempt, which describes the whole of H.
         should_retry: Whether to make another attempt.
@@ -577,7 +518,7 @@ def _choose_variables_to_pin(attempt: RefinementState, eps: float) -> tuple[Arra
     Returns:
         to_pin: A mask of every variable whose diagonal entry of H is zero. If there is none, it
             marks the largest component of the direction of least curvature, if that is null.
-        min_stderrs: `_min_trusted_stderrs` for that direction, in the units of x.
+        min_stderrs: `min_trusted_stderrs` for that direction, in the units of x.
     """
     backend = backend_of(attempt.directions)
     xp = backend.xp
@@ -597,11 +538,11 @@ def _choose_variables_to_pin(attempt: RefinementState, eps: float) -> tuple[Arra
     index = xp.arange(len(components), dtype=np.int32)
     is_largest_component = (index == backend.argmax(components)) & xp.any(is_null)
 
-    min_stderrs = _min_trusted_stderrs(rows / lengths[:, None], 1 / lengths, is_null, eps)
+    min_stderrs = min_trusted_stderrs(rows / lengths[:, None], 1 / lengths, is_null, eps)
     return attempt.has_zero_diagonal | is_largest_component, min_stderrs / root_diagonal
 
 
-def _min_trusted_stderrs(
+def min_trusted_stderrs(
     directions: Array, root_curvatures: Array, is_null: Array, eps: float
 ) -> Array:
     """Returns, for each variable, the least standard error that can ignore the null directions.

@@ -249,3 +249,30 @@ def test_many_uncentred_columns():
     design = sm.add_constant(np.random.default_rng(0).normal(30, 1, (3000, 1499)))
     errors = jaxcg.standard_errors(squares, np.zeros(1500), (design, np.zeros(3000)))
     np.testing.assert_allclose(errors, np.diag(np.linalg.inv(design.T @ design)) ** 0.5, rtol=0.01)
+
+
+@pytest.mark.parametrize("is_least_squares", [False, True])
+def test_an_eager_call_compiles_only_the_derivatives_of_the_objective(
+    is_least_squares, compilations
+):
+    def errors(size):
+        design = np.float32(DESIGN[:size])
+        residuals = jaxcg.LeastSquares(lambda p: design @ p - 1)
+        fun = residuals if is_least_squares else residuals.__call__
+        return jaxcg.standard_errors(fun, np.ones(3, np.float32))
+
+    errors(17)
+    compilations.clear()
+    expected = np.diag(np.linalg.inv(DESIGN[:19].T @ DESIGN[:19])) ** 0.5
+    for _ in range(2):
+        np.testing.assert_allclose(errors(19), expected, rtol=1e-4)
+        assert len(compilations) == 1
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["eager", "jit"])
+@pytest.mark.filterwarnings("ignore:The covariance is NaN")
+def test_a_repeated_column_spoils_only_its_own_errors(transform):
+    fun = jaxcg.LeastSquares(lambda p: DESIGN[:, [0, 1, 1, 2]] @ p - TARGETS)
+    errors = transform(lambda p: jaxcg.standard_errors(fun, p))(np.ones(4, np.float32))
+    first, _, last = np.diag(INVERSE) ** 0.5
+    np.testing.assert_allclose(errors, [first, np.nan, np.nan, last], rtol=1e-4)

@@ -1,8 +1,11 @@
 """`curve_fit` against SciPy's."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -36,9 +39,10 @@ def assert_as_scipy(actual, *given, **options):
         (Y, {"sigma": CORRELATED}),
         (Y, {"bounds": (0, [2.5, np.inf, 9])}),
         (Y + (T[9] == T), {"loss": "soft_l1", "f_scale": 0.1, "method": "trf"}),
+        (Y, {"loss": "soft_l1", "f_scale": 0.05, "method": "trf", "absolute_sigma": True}),
         (Y * GAPS, {"nan_policy": "omit", "sigma": CORRELATED}),
     ],
-    ids=["plain", "steered", "sigma", "absolute", "matrix", "bounds", "loss", "omit"],
+    ids=["plain", "steered", "sigma", "absolute", "matrix", "bounds", "loss", "clean", "omit"],
 )
 @pytest.mark.slow
 def test_returns_what_scipy_returns(y, options):
@@ -135,3 +139,154 @@ def test_an_eager_derivative_of_an_estimate_and_its_error():
     # Both are in proportion to the data.
     value, rate = jax.value_and_grad(height_and_error)(1.0)
     assert rate == pytest.approx(float(value), rel=1e-6)
+
+
+# JAX remembers how it converted a NumPy array, so the tests in float32 need one of their own.
+T32 = np.float32(T)
+
+
+def rise(t, height, scale, shape, *, xp=jnp):
+    """A stretched exponential. At t = 0, the chain rule gives 0 × ∞ in `scale` and `shape`."""
+    return height * (1 - xp.exp(-((t / scale) ** shape)))
+
+
+RISE = rise(T, 3, 1.2, 0.7, xp=np) + 0.03 * np.random.default_rng(1).normal(size=30)
+
+
+def errors_of(covariance):
+    return np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+
+
+def scipys_rise():
+    x, covariance = optimize.curve_fit(functools.partial(rise, xp=np), T, RISE)
+    return x, errors_of(covariance)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_a_model_whose_chain_rule_gives_nan_is_fitted_and_compiles_once(compilations):
+    x, covariance = jaxcg.curve_fit(rise, T32, RISE)
+    expected, errors = scipys_rise()
+    np.testing.assert_array_less(np.abs(x - expected), 0.02 * errors)
+    np.testing.assert_allclose(errors_of(covariance), errors, rtol=0.01)
+
+    compilations.clear()
+    jaxcg.curve_fit(rise, T32 + 0.1, 2 * RISE)
+    assert not compilations
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("unit", [1e-21, 1e-30, 1e22])
+def test_data_whose_squares_are_out_of_range(unit):
+    with pytest.warns(optimize.OptimizeWarning, match="variance of height is .*float64"):
+        x, covariance = jaxcg.curve_fit(rise, T32, unit * RISE, [2 * unit, 1, 1])
+    expected, errors = scipys_rise()
+    np.testing.assert_array_less(np.abs(np.float64(x) / [unit, 1, 1] - expected), 0.02 * errors)
+    np.testing.assert_allclose(errors_of(covariance)[1:], errors[1:], rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_under_jit_and_vmap_each_lane_has_its_own_scale():
+    def fit(unit):
+        return jaxcg.curve_fit(rise, T32, unit * RISE, [2 * unit, 1, 1])
+
+    units = np.float32([1, 1e-25, 1e22])
+    x, covariance = map(np.array, jax.jit(jax.vmap(fit))(units))
+    x[:, 0] /= units
+    expected, errors = scipys_rise()
+    assert (np.abs(x - expected) < 0.02 * errors).all()
+
+    # The variance of the height underflows in one lane, and overflows in another.
+    expected_errors = [errors, [np.nan, *errors[1:]], [np.inf, *errors[1:]]]
+    np.testing.assert_allclose(errors_of(covariance), expected_errors, rtol=0.01)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("unit", [1e-40, 1e40])
+def test_data_beyond_float32_are_refused(unit):
+    with pytest.raises(ValueError, match="float64"):
+        jaxcg.curve_fit(rise, T32, unit * RISE)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_masked_rows_are_left_out_and_a_series_is_read():
+    t, y = np.append(T32, [5, -999]), np.append(RISE, [-999, 1])
+    masked = np.ma.masked_equal(t, -999), np.ma.masked_equal(y, -999)
+    expected, errors = scipys_rise()
+
+    for x, covariance in (
+        jaxcg.curve_fit(rise, *masked),
+        jaxcg.curve_fit(
+            lambda t, *p: rise(t.values, *p), pd.Series(T32), pd.Series(RISE), [1, 1, 1]
+        ),
+        jaxcg.curve_fit(rise, T32, RISE, bounds=(None, None)),
+    ):
+        np.testing.assert_array_less(np.abs(x - expected), 0.02 * errors)
+        np.testing.assert_allclose(errors_of(covariance), errors, rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_nan_in_a_table_is_blamed_on_xdata():
+    table = pd.DataFrame({"t": T32 * GAPS})
+    with pytest.raises(RuntimeError, match="xdata holds NaN"):
+        jaxcg.curve_fit(lambda d, *p: rise(d["t"].values, *p), table, RISE, [1, 1, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_a_fit_that_ends_on_a_plateau_warns():
+    # The data fall, so the best rise is complete before the first time, and is a constant.
+    with pytest.warns(optimize.OptimizeWarning, match="scale, shape.*better p0"):
+        jaxcg.curve_fit(rise, T32 + 1, RISE[::-1])
+
+
+def square(t, a, b):
+    return a * t**2 + b
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_integer_covariates_do_not_overflow():
+    t = np.arange(0, 150_000, 5000)
+    y = 3e-9 * t**2 + Y
+    x, _ = jaxcg.curve_fit(square, jnp.asarray(t), y)
+    np.testing.assert_allclose(x, np.polyfit(t**2, y, 1), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.filterwarnings("error")
+def test_a_parameter_that_is_well_determined_at_zero_is_no_plateau():
+    slope, level = np.polyfit(T**2, Y, 1)
+    x, covariance = jaxcg.curve_fit(square, T32, Y - slope * T**2)
+    assert abs(x[0]) < errors_of(covariance)[0] / 100
+    assert x[1] == pytest.approx(level, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_equal_bounds_fix_a_parameter():
+    x, covariance = jaxcg.curve_fit(decay, T, Y, bounds=([0, 1.2, 0], [np.inf, 1.2, np.inf]))
+    free = np.array([0, 2])
+    actual = x[free], covariance[np.ix_(free, free)]
+    assert_as_scipy(actual, lambda t, height, level: decay(t, height, 1.2, level), T, Y)
+    assert x[1] == 1.2
+    assert not covariance[1].any()
+
+
+@pytest.mark.slow
+def test_a_traced_omission_counts_a_complex_value_twice():
+    wave = np.exp(2j * T)
+    y = (2 + 0.1j) * wave + Y / 10
+
+    def fit(y):
+        return jaxcg.curve_fit(lambda t, a: a * jnp.exp(2j * t), T, y, nan_policy="omit")
+
+    x, covariance = jax.jit(fit)(y * GAPS)
+    wave, y = wave[GAPS == 1], y[GAPS == 1]
+    best = np.mean(y / wave).real
+    variance = np.sum(np.abs(best * wave - y) ** 2) / (2 * len(y) - 1)
+    np.testing.assert_allclose([x[0], covariance[0, 0]], [best, variance / len(y)], rtol=1e-6)

@@ -67,7 +67,7 @@ def test_only_gives_marginal_errors_in_the_order_of_x():
     with pytest.raises(ValueError, match="only selects no"):
         jaxcg.covariance(fun, x, only=False)
     with pytest.raises(ValueError, match="only must be a pytree"):
-        jaxcg.covariance(fun, x, only={"slope": True})
+        jaxcg.covariance(fun, x, only={"slop": True})
 
 
 @pytest.mark.slow
