@@ -10,6 +10,8 @@ though the computed Q loses orthogonality (Björck 1967). On a few columns it is
 arithmetic, which `vmap` batches far better than calls to LAPACK. On more, `factor_jacobian` uses
 JAX's QR instead.
 
+For many columns, `factor_sketch` makes a preconditioner from random combinations of J's rows.
+
 Matrices are stored transposed: each row of an array called `columns` is a column of the matrix. A
 `Vector` is a list of real arrays. `safe_divide` gives 0 where the divisor is zero or not finite.
 """
@@ -72,6 +74,49 @@ class LstsqSolution(NamedTuple):
     curvatures: Array
     is_null: Array
     predicted_decrease: Array
+
+
+class JacobianSketch(NamedTuple):
+    """An approximation of J, from which (JᵀJ + λ D²)⁻¹ follows for any λ and the same diagonal D.
+
+    Attributes:
+        directions: An array W of shape `(n, n)`, for which W D² Wᵀ = I and W JᵀJ Wᵀ is nearly
+            diagonal. A variable that was left out has a zero column.
+        curvatures: That diagonal, of shape `(n,)`.
+        is_included: A flat mask of the variables that were not left out.
+    """
+
+    directions: Array
+    curvatures: Array
+    is_included: Array
+
+    def solve(self, v: Array, damping: Array) -> Array:
+        """Returns about (JᵀJ + damping D²)⁻¹ v, for a flat v."""
+        coefficients = matmul(self.directions, v) / (self.curvatures + damping)
+        return matmul(coefficients, self.directions)
+
+
+def factor_sketch(rows: Array, inverse_scales: Array) -> JacobianSketch:
+    """Diagonalises S J D⁻¹, where S is a random matrix whose SᵀS has the mean I.
+
+    If S has 2n rows, then |S J s| is within a factor of about 3 of |J s| for every s, however
+    ill-conditioned J is. So the result makes linear CG converge in a few dozen iterations (Meng,
+    Saunders and Mahoney 2014, "LSRN").
+
+    Args:
+        rows: S J, with at least as many rows as columns.
+        inverse_scales: The diagonal of D⁻¹. A zero leaves its variable out.
+    """
+    is_included = inverse_scales > 0
+    scaled_rows = rows * inverse_scales[None]
+    scaled_rows = where(jnp.isfinite(scaled_rows), scaled_rows, 0)
+    triangle = jnp.linalg.qr(scaled_rows, mode="r")
+    _, singular_values, right_vectors = jnp.linalg.svd(triangle)
+    return JacobianSketch(
+        directions=right_vectors * inverse_scales[None],
+        curvatures=singular_values**2,
+        is_included=is_included,
+    )
 
 
 def factor_jacobian(

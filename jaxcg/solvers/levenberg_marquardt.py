@@ -16,12 +16,14 @@ one evaluation in `nfev`. The dense solver's whole Jacobian is part of its trial
 
 A step whose iterate seems to have converged sets a `Request`, which the driver passes to
 `handle_request`. `CHECK` asks for the optimality check, which is the costly test that all solvers
-share. It solves the Newton system, and looks for a lower point.
+share. It solves the Newton system, and looks for a lower point. The dense solver then reviews its
+verdict with J (`convergence/fit_review.py`). `REFACTOR` asks for a preconditioner for linear CG.
 """
 
 import abc
 import functools
-from dataclasses import replace
+import math
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -35,14 +37,16 @@ from jaxcg.convergence.quick_test import increase_from_rounding_x
 from jaxcg.convergence.status import Reason, Request, Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, ROUNDING_ULPS, SEARCH, TrialInfo
 from jaxcg.geometry.base import Point
-from jaxcg.jax_compat import pytree
-from jaxcg.jax_compat.control_flow import cond_sequential, vary_like
+from jaxcg.jax_compat import pytree, static
+from jaxcg.jax_compat.control_flow import cond_if_any, cond_sequential, vary_like
+from jaxcg.jax_compat.jaxprs import estimate_operations
 from jaxcg.linalg.cg import LinearCGState, linear_cg
 from jaxcg.linalg.eigenbasis import null_curvature_threshold
-from jaxcg.linalg.qr import JacobianFactor, solve_damped_lstsq
+from jaxcg.linalg.qr import JacobianFactor, JacobianSketch, factor_sketch, solve_damped_lstsq
 from jaxcg.linalg.solve import random_probe
 from jaxcg.objectives.hvp import gauss_newton_matvec
 from jaxcg.objectives.least_squares import MIN_OUTLIER_WEIGHT, ResidualObjective
+from jaxcg.preconditioners.base import MAX_PRECONDITIONER_BYTES
 from jaxcg.solvers.base import AbstractSolver, SolverState, StepSummary
 from jaxcg.vectors import Vector, stacks
 from jaxcg.vectors.scalars import as_int32, clip, safe_divide, safe_sqrt, select, tree_where, where
@@ -66,6 +70,14 @@ _NUM_PROBES = 16  # The number of random products that estimate the norms of J's
 _CG_RTOL = 1e-3  # CG stops when the decrease left is about this fraction of that achieved.
 _MAX_CG_ITERS = 500
 
+# A preconditioned step takes a few dozen products, so only a step with more asks for a sketch of J.
+_MIN_SLOW_STEP_EVALS = 100
+_SKETCH_ROWS_PER_VARIABLE = 2
+_SKETCH_BATCH = 8  # The number of rows that are computed together.
+_SKETCH_MATRICES = 8  # Making a sketch holds about this many n × n matrices.
+# The entries of a random probe are uniform in size between 1/2 and 1.
+_PROBE_MEAN_SQUARE = 7 / 12
+
 
 class Linearization(NamedTuple):
     """What the solver knows of the Jacobian at one point.
@@ -85,7 +97,7 @@ class LMState(SolverState):
 
     Attributes:
         damping: λ.
-        scales: The diagonal of D, which is the largest recent norm of each column of J.
+        scales: The diagonal of D, which follows the norms of J's columns.
         linearization: The Jacobian at the iterate.
         has_started: Whether the start has been evaluated.
     """
@@ -94,6 +106,19 @@ class LMState(SolverState):
     scales: Vector
     linearization: Linearization
     has_started: Array
+
+
+@pytree
+class SketchedLMState(LMState):
+    """The state of the iterative solver, if it may build a preconditioner.
+
+    Attributes:
+        sketch: The sketch of J at an earlier iterate. Until one is made, it includes no variable.
+        sketch_nfev: The evaluation count when it was made.
+    """
+
+    sketch: JacobianSketch
+    sketch_nfev: Array
 
 
 @pytree
@@ -120,6 +145,13 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
         Returns:
             The feasible trial point, the decrease that the linear model predicts there, and the
             number of products with JᵀJ that this took.
+        """
+
+    @abc.abstractmethod
+    def _update_scales(self, scales: Vector, column_norms: Vector, x_changed: Array) -> Vector:
+        """Returns the diagonal of D after an accepted trial.
+
+        Evaluating the iterate again, as a resumed solve does, must leave D as it was.
         """
 
     def init(self, x: Vector, aux: Any = None) -> LMState:
@@ -207,7 +239,7 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
         x, moved_off_bounds = self.geometry.move_inside_bounds(point, is_bad_start)
 
         damping = self._update_damping(state.damping, x_changed, gain_ratio)
-        scales = _update_scales(state.scales, linearization.column_norms, x_changed)
+        scales = self._update_scales(state.scales, linearization.column_norms, x_changed)
         new_state = replace(
             state,
             iterate=tree_where(accepted, point._replace(x=x), previous),
@@ -356,6 +388,13 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
             is_requested, lambda: self._check_and_review(objective, state), state
         )
 
+    def _update_scales(self, scales: Vector, column_norms: Vector, x_changed: Array) -> Vector:
+        # A norm that is not finite, as at a start on a bound, would never decay.
+        return [
+            jnp.maximum(where(x_changed, scale / _MAX_SCALE_DECAY, scale), norm)
+            for scale, norm in zip(scales, _finite_or_zero(column_norms), strict=True)
+        ]
+
     @property
     def _has_quick_test(self) -> bool:
         # It is worth compiling under `jit` too, since a `vmap` of fits then seldom runs the check.
@@ -474,8 +513,62 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
 class IterativeLevenbergMarquardt(LevenbergMarquardt):
     """Levenberg-Marquardt for many parameters, by linear CG on the normal equations.
 
-    It takes only products with J and Jᵀ, and never forms J.
+    It takes only products with J and Jᵀ, and never forms J. CG is slow if J is ill-conditioned.
+    Once it has cost about as much as a preconditioner would, the solver builds one from a sketch of
+    J, and builds another whenever that happens again. So neither cost can far exceed the other.
+
+    Attributes:
+        may_sketch: Whether an n × n matrix is allowed, if it fits in memory. It is not if x is
+            sharded, for example.
     """
+
+    may_sketch: bool = static(default=False)
+
+    def init(self, x: Vector, aux: Any = None) -> LMState:
+        state = super().init(x, aux)
+        if not self._has_sketch:
+            return state
+        zeros = jnp.zeros(self.space.layout.real_size, self.space.dtype)
+        sketch = JacobianSketch(directions=jnp.diag(zeros), curvatures=zeros, is_included=zeros > 0)
+        shared = {field.name: getattr(state, field.name) for field in fields(state)}
+        return SketchedLMState(**shared, sketch=sketch, sketch_nfev=as_int32(0))
+
+    def step(self, objective: ResidualObjective, state: LMState) -> tuple[LMState, StepSummary]:
+        new_state, summary = super().step(objective, state)
+        if not isinstance(new_state, SketchedLMState):
+            return new_state, summary
+
+        was_slow = new_state.nfev - state.nfev > _MIN_SLOW_STEP_EVALS
+        has_paid = new_state.nfev - new_state.sketch_nfev > self._sketch_cost(objective, state)
+        is_affordable = new_state.nfev + self._num_sketch_rows + _MAX_CG_ITERS < self.monitor.maxfev
+        needs_sketch = new_state.is_iterating & was_slow & has_paid & is_affordable
+        request = where(needs_sketch, Request.REFACTOR.value, new_state.request)
+        return replace(new_state, request=request), summary
+
+    @property
+    def possible_requests(self) -> tuple[Request, ...]:
+        if not self._has_sketch:
+            return super().possible_requests
+        return Request.REFACTOR, *super().possible_requests
+
+    def handle_request(
+        self, objective: ResidualObjective, state: LMState, request: Request
+    ) -> LMState:
+        if request is not Request.REFACTOR:
+            return super().handle_request(objective, state, request)
+        assert isinstance(state, SketchedLMState)
+        sketch_jacobian = functools.partial(self._sketch_jacobian, objective, state)
+        return cond_sequential(state.has_request(request), sketch_jacobian, state)
+
+    def precondition(self, state: LMState, v: Vector) -> Vector:
+        by_diagonal = super().precondition(state, v)
+        if not isinstance(state, SketchedLMState):
+            return by_diagonal
+        return self._apply_sketch(state, v, otherwise=by_diagonal)
+
+    def curvature_bytes(self) -> int:
+        size = self.space.layout.real_size if self._has_sketch else 0
+        return super().curvature_bytes() + size**2 * self.space.dtype.itemsize
 
     def linearize(
         self, objective: ResidualObjective, state: LMState, x: Vector, max_evals: Array
@@ -485,11 +578,21 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
         (gradient,) = vjp(output.residuals)
         point = Point(x=x, value=self.space.scalar(output.value), gradient=gradient, aux=output.aux)
 
-        # To save products, the norms are estimated only at the start and when one step halves f.
-        # So `_enters_plateau` tests only such steps, against norms that may be many steps old.
-        old_norms = state.linearization.column_norms
-        is_above_half = 2 * output.value > state.iterate.value
-        keeps_norms = is_above_half & (self.space.max_norm(old_norms) > 0)
+        # To save products, the norms are estimated only at the start, when one step halves f, and
+        # when they are clearly too small: column i has a norm of at least |gᵢ| / |r|. So
+        # `_enters_plateau` tests only such steps, against norms that may be many steps old.
+        old_norms = state.scales
+        residual_norm = safe_sqrt(self.space.dot(output.residuals, output.residuals))
+        is_too_small = vectors.any_true(
+            [
+                jnp.abs(slope) > _MAX_COLUMN_SHRINKAGE * norm * residual_norm
+                for slope, norm in zip(gradient, old_norms, strict=True)
+            ]
+        )
+        has_halved = 2 * output.value < state.iterate.value
+        has_norms = self.space.max_norm(old_norms) > 0
+        is_affordable = max_evals >= _NUM_PROBES
+        keeps_norms = has_norms & ~((has_halved | is_too_small) & is_affordable)
         num_probes = as_int32(where(keeps_norms, 0, clip(max_evals, 0, _NUM_PROBES)))
 
         # For a random z, the mean square of (Jᵀz)ᵢ is that of z's entries times |column i|².
@@ -499,8 +602,8 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
 
         zeros = vary_like(vectors.full_like(gradient, 0), gradient)
         root_sum_of_squares = lax.fori_loop(as_int32(0), num_probes, add_probe, zeros)
-        # The entries of z are uniform in size between 1/2 and 1, so their mean square is 7/12.
-        new_norms = [block * (12 / 7 / _NUM_PROBES) ** 0.5 for block in root_sum_of_squares]
+        num_terms = jnp.maximum(num_probes, 1).astype(self.space.dtype)
+        new_norms = vectors.scale(lax.rsqrt(_PROBE_MEAN_SQUARE * num_terms), root_sum_of_squares)
 
         column_norms = tree_where(keeps_norms, old_norms, new_norms)
         return point, Linearization(column_norms=column_norms, factor=None), num_probes
@@ -521,12 +624,24 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
             )
             return vectors.add(product, vectors.scale(state.damping, u)), as_int32(1)
 
+        def precondition(u: Vector) -> Vector:
+            if not isinstance(state, SketchedLMState):
+                return u  # D has done the preconditioning.
+            step = self._apply_sketch(
+                state,
+                vectors.multiply(state.scales, u),
+                otherwise=vectors.multiply(inverse_scales, u),
+            )
+            return vectors.mask(can_move, vectors.multiply(state.scales, step))
+
         def cond_fun(cg: LinearCGState) -> Array:
             # The decrease that is left is of the order of |residual|² over the least eigenvalue,
-            # for which the least curvature so far is an estimate.
-            is_accurate = (
-                space.dot(cg.residual, cg.residual) <= _CG_RTOL * cg.decrease * cg.min_curvature
-            )
+            # for which the least curvature so far is an estimate. A sketch makes it about 1.
+            min_curvature = cg.min_curvature
+            if isinstance(state, SketchedLMState):
+                min_curvature = where(jnp.any(state.sketch.is_included), 1, min_curvature)
+            residual_sq = space.dot(cg.residual, precondition(cg.residual))
+            is_accurate = residual_sq <= _CG_RTOL * cg.decrease * min_curvature
             has_budget = cg.num_evals < jnp.minimum(max_evals, _MAX_CG_ITERS)
             has_moved = cg.num_evals > 1  # The first product leaves u at 0, as explained below.
             return ~(has_moved & is_accurate) & has_budget
@@ -540,7 +655,7 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
         solution = linear_cg(
             space.dtype,
             matvec,
-            lambda v: v,  # D has done the preconditioning.
+            precondition,
             rhs,
             guess_direction,
             guess_size,
@@ -556,23 +671,77 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
         curvature = space.dot(displacement, gauss_newton(displacement))
         return x, -slope - curvature / 2, solution.num_evals + 1
 
+    def _update_scales(self, scales: Vector, column_norms: Vector, x_changed: Array) -> Vector:
+        # The norms seldom change, so D is the norms themselves, and saving D saves them.
+        return _finite_or_zero(column_norms)
+
+    @property
+    def _has_sketch(self) -> bool:
+        matrix_bytes = self.space.layout.real_size**2 * self.space.dtype.itemsize
+        return self.may_sketch and _SKETCH_MATRICES * matrix_bytes <= MAX_PRECONDITIONER_BYTES
+
+    def _sketch_cost(self, objective: ResidualObjective, state: LMState) -> int:
+        """Returns about half the cost of a sketch, in products with JᵀJ.
+
+        Its 2n products with Jᵀ cost as much as n with JᵀJ. Its factorisation takes some 20 n³
+        operations, which run about ten times faster than the objective's.
+        """
+        layout = self.space.layout
+        size = layout.real_size
+        program = jax.make_jaxpr(objective.residuals)(layout.to_tree(state.iterate.x))
+        operations_per_product = 2 * (estimate_operations(program.eqns) + size)
+        return int(size + 2 * size**3 / operations_per_product) // 2
+
+    @property
+    def _num_sketch_rows(self) -> int:
+        min_rows = _SKETCH_ROWS_PER_VARIABLE * self.space.layout.real_size
+        return math.ceil(min_rows / _SKETCH_BATCH) * _SKETCH_BATCH
+
+    def _sketch_jacobian(
+        self, objective: ResidualObjective, state: SketchedLMState
+    ) -> SketchedLMState:
+        """Builds the preconditioner from products of Jᵀ with random vectors, at the iterate."""
+        space = self.space
+        iterate = state.iterate
+        num_rows = self._num_sketch_rows
+        output = objective.linearize(space.layout, iterate.x, MIN_OUTLIER_WEIGHT)
+        _, vjp = jax.vjp(output.weighted_fun, vectors.upcast(iterate.x))
+
+        def compute_row(seed: Array) -> Array:
+            (product,) = vjp(random_probe(output.residuals, seed))
+            return stacks.ravel(product).astype(space.dtype)
+
+        rows = lax.map(compute_row, jnp.arange(num_rows, dtype=jnp.int32), batch_size=_SKETCH_BATCH)
+        can_move = self.geometry.inactive_mask(iterate.x, iterate.gradient)
+        inverse_scales = stacks.ravel(vectors.mask(can_move, _reciprocals(state.scales)))
+        sketch = factor_sketch(
+            rows / (_PROBE_MEAN_SQUARE * num_rows) ** 0.5, inverse_scales.astype(space.dtype)
+        )
+        return replace(
+            state.count_gradients(num_rows),
+            sketch=sketch,
+            sketch_nfev=state.nfev + num_rows,
+            request=as_int32(Request.NONE),
+        )
+
+    def _apply_sketch(self, state: SketchedLMState, v: Vector, otherwise: Vector) -> Vector:
+        """Returns about (JᵀJ + λ D²)⁻¹ v, with `otherwise` for the variables not in the sketch."""
+        sketch = state.sketch
+
+        def solve() -> Vector:
+            solution = sketch.solve(stacks.ravel(v).astype(self.space.dtype), state.damping)
+            flat = where(sketch.is_included, solution, stacks.ravel(otherwise))
+            return stacks.unravel_like(otherwise, flat)
+
+        return cond_if_any(jnp.any(sketch.is_included), solve, otherwise)
+
 
 def _has_status(state: LMState, *statuses: Status) -> Array:
     return functools.reduce(jnp.logical_or, [state.status == status.value for status in statuses])
 
 
-def _update_scales(scales: Vector, column_norms: Vector, x_changed: Array) -> Vector:
-    """Returns the diagonal of D after an accepted trial.
-
-    It decays only if x has changed, so that evaluating the iterate again, as a resumed solve does,
-    leaves the path as it was. A norm that is not finite is ignored, since it would never decay.
-    """
-    return [
-        jnp.maximum(
-            where(x_changed, scale / _MAX_SCALE_DECAY, scale), where(jnp.isfinite(norm), norm, 0)
-        )
-        for scale, norm in zip(scales, column_norms, strict=True)
-    ]
+def _finite_or_zero(v: Vector) -> Vector:
+    return [where(jnp.isfinite(block), block, 0) for block in v]
 
 
 def _reciprocals(v: Vector) -> Vector:
