@@ -2,16 +2,17 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 
 from benchmarks import papers
 from benchmarks.cutest_float32 import is_right
-from benchmarks.harness import cli, report, runner
+from benchmarks.harness import cli, report, runner, timing
 from benchmarks.harness.judging import judge_gradient
 from benchmarks.solvers import Solver
 from benchmarks.suites import Case, moved, rescaled
-from tests.benchmarks.toys import answer, bowl, crash, slow_to_trace, spin
+from tests.benchmarks.toys import answer, bowl, crash, spin
 
 RIGHT = Solver("right", partial(answer, at=0.0))
 WRONG = Solver("wrong", partial(answer, at=1.0))
@@ -32,7 +33,7 @@ def test_a_run_resumes_after_an_interruption_and_can_be_redone(tmp_path):
     records = run(tmp_path, {"one": RIGHT}, "ab")["one"]
     assert records["a"]["solved"] == "kept"
     assert records["a"]["nhev"] == 0
-    assert (records["b"]["solved"], records["b"]["work"]) == (True, 7)
+    assert (records["b"]["solved"], records["b"]["work"]) == (True, 3 + 2 * 2 + 3 * 4)
 
     run(tmp_path, {"one": WRONG}, "b", "--redo", "one")
     records = run(tmp_path, {"one": crash}, "ab")["one"]
@@ -107,10 +108,18 @@ def test_a_float32_answer_is_right_up_to_rounding_however_high_the_start():
     assert not is_right(value=np.nan, polished=np.nan, start=1.0, rounding=0.0)
 
 
-@pytest.mark.slow
-def test_an_eager_solve_is_charged_for_its_hvps_and_not_for_compiling(tmp_path):
-    solvers = {"eager": Solver("eager", slow_to_trace)}
-    saved = run(tmp_path, solvers, "a", "--time-limit", "0.5")["eager"]["a"]
-    assert saved["solved"]
-    assert saved["time"] < 0.1
-    assert (saved["nhev"], saved["work"]) == (4, 7 + 3 * 4)
+def test_the_stopwatch_stands_still_while_jax_traces_and_compiles():
+    ticks = []
+
+    def tick_while_traced(x):
+        ticks.append(100)
+        return x + 1
+
+    with timing.Stopwatch(clock=lambda: sum(ticks)) as stopwatch:
+        ticks.append(1)
+        jax.jit(tick_while_traced)(np.zeros(2))
+        ticks.append(2)
+    ticks.append(4)
+    assert sum(ticks) == 107
+    assert stopwatch.read() == 3
+    assert stopwatch.compiled

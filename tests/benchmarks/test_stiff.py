@@ -47,7 +47,7 @@ def test_runs_are_saved_and_only_the_missing_ones_made(tmp_path, monkeypatch):
     command.main([*options, "auto"])
     first = storage.read(tmp_path / "stiff", "auto")["correlated"]
     assert first["misses"] == 0
-    assert first["seconds"] < first["first_call"] / 10
+    assert first["gradients"] >= first["iterations"] > 0
 
     command.main([*options, "auto", "scipy-newton-cg", "--time-limit", "1e-9"])
     assert storage.read(tmp_path / "stiff", "auto")["correlated"] == first

@@ -1,9 +1,7 @@
 """Toy problems and solvers. A worker process imports this module, so it imports little."""
 
 import os
-import time
 
-import jax
 import numpy as np
 
 from benchmarks.solvers import Outcome
@@ -15,7 +13,7 @@ def bowl(name="bowl", bounds=None):
 
 
 def answer(problem, *, at):
-    return lambda: Outcome(np.full(2, at), True, nit=1, nfev=3, njev=2)
+    return lambda: Outcome(np.full(2, at), True, nit=1, nfev=3, njev=2, nhev=4)
 
 
 def crash(problem):
@@ -28,13 +26,3 @@ def spin(problem):
             pass
 
     return solve
-
-
-def slow_to_trace(problem):
-    def spend_a_second(x):
-        until = time.process_time() + 1
-        while time.process_time() < until:
-            pass
-        return x
-
-    return lambda: Outcome(jax.jit(spend_a_second)(np.zeros(2)), True, 1, nfev=3, njev=2, nhev=4)
