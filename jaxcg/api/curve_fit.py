@@ -167,7 +167,7 @@ def curve_fit(
     result = run_solver(setup, callback=None, bar=None)
     is_traced = has_tracers(result.status)
     if not is_traced and int(result.status) != Status.CONVERGED:
-        raise RuntimeError(f"Optimal parameters not found: {_fit_message(result, curve)}")
+        raise RuntimeError(f"Optimal parameters not found: {_fit_message(result, curve, scaling)}")
 
     is_fixed = _find_fixed_parameters(box)
     summarize = functools.partial(_summarize, setup, result.status, curve.is_used, is_fixed)
@@ -205,7 +205,7 @@ def curve_fit(
 
     residuals = _multiply(summary.residuals, scaling.residuals)
     infodict = {"fvec": residuals, "nfev": result.nfev, "status": result.status}
-    message = None if is_traced else _fit_message(result, curve)
+    message = None if is_traced else _fit_message(result, curve, scaling)
     return parameters, covariance, infodict, message, summary.ier
 
 
@@ -506,8 +506,8 @@ def _mark_unknown_entries(
     return where(success, where(has_noise, covariance, jnp.inf), jnp.nan)
 
 
-def _fit_message(result: Result, curve: Curve) -> str:
-    """Returns the result's message, unless the data are to blame or its advice does not apply."""
+def _fit_message(result: Result, curve: Curve, scaling: Scaling) -> str:
+    """Returns the result's message, with the causes and the advice that apply to a curve fit."""
     if int(result.status) == Status.NON_FINITE and (name := name_nonfinite_data(curve)):
         return (
             f"The residuals are not finite, and {name} holds NaN or infinity. Remove those rows, "
@@ -517,6 +517,12 @@ def _fit_message(result: Result, curve: Curve) -> str:
         return (
             f"Number of calls to function has reached {result.nfev}. Raise maxfev, or start from a "
             "better p0."
+        )
+    if int(result.status) != Status.CONVERGED and scaling.residuals is not None:
+        or_use_float64 = "" if result.x.dtype == np.float64 else ", or use float64"
+        return (
+            f"{result.message} The data are far from 1 in size, so give a p0 of the right order of "
+            f"magnitude{or_use_float64}."
         )
     if int(result.status) in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.NO_MINIMUM):
         return f"{result.message} {_PLATEAU_ADVICE}"

@@ -71,9 +71,9 @@ def invert_gauss_newton_in_numpy(fit: Fit, operations: float) -> Inverse:
         # Unlike a sum of squares, `hypot` cannot overflow or underflow before the norm does.
         norms = np.hypot.reduce(jacobian.columns.astype(float), axis=1, initial=0)
         unit_columns = jacobian.columns / np.where(norms == 0, 1, norms)[:, None]
-        r_columns = np.linalg.qr(unit_columns.T, mode="r").T
+        r: Any = np.linalg.qr(unit_columns.T, mode="r")
 
-        jacobian = jacobian._replace(columns=r_columns.astype(space.dtype))
+        jacobian = jacobian._replace(columns=r.T.astype(space.dtype))
         return _invert(jacobian, norms.astype(space.dtype), space.eps)
 
 

@@ -333,7 +333,8 @@ def _invert_in_numpy(fit: Fit, operations: float) -> Inverse:
     def project(step: Any, free: Any, rows: Any) -> Any:
         step = zeros if step is None else step
         products = [measure(fit, step, row).product for row in np.where(free, rows, 0)]
-        return project_onto_basis(np.where(free, [ravel(row) for row in products], 0), rows)
+        free_products: Any = np.where(free, [ravel(row) for row in products], 0)
+        return project_onto_basis(free_products, rows)
 
     at_estimate = measure(fit, zeros, zeros)
     distances = ravel(at_estimate.distances)
@@ -345,7 +346,7 @@ def _invert_in_numpy(fit: Fit, operations: float) -> Inverse:
             rounding_step=_relative_rounding_steps(fit) * x,
             initial_lengths=choose_initial_lengths(x),
             is_finite=np.isfinite(np.asarray(at_estimate.value)),
-            is_feasible=np.all(distances >= 0),
+            is_feasible=(distances >= 0).all(),
         )
         return _compute_inverse(estimate, project, space.eps)
 

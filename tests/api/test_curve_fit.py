@@ -188,6 +188,13 @@ def test_data_whose_squares_are_out_of_range(unit):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32")
+def test_a_start_far_above_tiny_data_is_blamed():
+    with pytest.raises(RuntimeError, match="p0 of the right order of magnitude, or use float64"):
+        jaxcg.curve_fit(rise, T32, 1e-33 * RISE)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
 def test_under_jit_and_vmap_each_lane_has_its_own_scale():
     def fit(unit):
         return jaxcg.curve_fit(rise, T32, unit * RISE, [2 * unit, 1, 1])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
+import jaxcg
 from jaxcg.jax_compat.strong_zeros import with_strong_zeros
 
 T = np.float32([0, 0.5, 200])
@@ -56,3 +57,10 @@ def test_an_infinite_derivative_stays_infinite(root):
 def test_a_value_that_is_nan_stays_nan():
     value, _ = jax.value_and_grad(with_strong_zeros(lambda c: c * jnp.log(c)))(0.0)
     assert np.isnan(value)
+
+
+def test_minimize_keeps_the_gradient_of_jax_and_says_that_only_it_is_nan():
+    result = jaxcg.minimize(lambda c: jnp.sum(jnp.sqrt(c * T)), 1.0, method="fr", verify=False)
+    assert result.status == jaxcg.Status.NON_FINITE
+    assert "value is finite" in result.message
+    assert "jnp.where" in result.message
