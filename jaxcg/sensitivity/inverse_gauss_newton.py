@@ -10,7 +10,7 @@ Matrices are stored transposed: each row of an array called `columns` is a colum
 robust loss weights the rows of J, with no floor on the weights but eps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
