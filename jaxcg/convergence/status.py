@@ -74,6 +74,7 @@ class Reason(enum.IntEnum):
         MANIFOLD_MISSING: A traced result from a manifold was resumed without that manifold.
         UNVERIFIED: The value stopped decreasing, in a solve with `verify=False`.
         NONFINITE_GRADIENT: The value is finite, but the gradient is not.
+        SQUARES_OUT_OF_RANGE: The squares of a fit's residuals overflow or underflow.
     """
 
     NONE = 0
@@ -86,6 +87,7 @@ class Reason(enum.IntEnum):
     MANIFOLD_MISSING = 120
     UNVERIFIED = 106
     NONFINITE_GRADIENT = 107
+    SQUARES_OUT_OF_RANGE = 130
 
 
 _STATUS_MESSAGES = {
@@ -152,6 +154,15 @@ _REASON_MESSAGES = {
         "form such as jax.nn.sigmoid, or replace the bad argument before the operation, as in "
         "jnp.where(t > 0, jnp.where(t > 0, t, 1)**p, 0). jax.debug_nans finds the operation."
     ),
+    (Status.NON_FINITE, Reason.SQUARES_OUT_OF_RANGE): (
+        "The sum of squares is infinite at the start: a residual is infinite, or so large that its "
+        "square overflows. Start where the model is near the data. If the data themselves are "
+        "huge, divide the residuals by their noise."
+    ),
+    (Status.PRECISION_LIMIT, Reason.SQUARES_OUT_OF_RANGE): (
+        "The residuals are so small that their squares underflow, so x may be far from the best "
+        "fit. Divide the residuals by their noise, or use curve_fit, which scales them itself."
+    ),
     (Status.CONVERGED, Reason.NOISE): (
         "Converged: the optimality check found no decrease left beyond the noise in the "
         "objective, which is well above rounding error. For more digits, compute the objective "
@@ -197,7 +208,8 @@ def format_message(
     """
     sentences = [_REASON_MESSAGES.get((status, reason), _STATUS_MESSAGES[status])]
 
-    if status == Status.PRECISION_LIMIT and not in_float64:
+    needs_wider_dtype = status == Status.PRECISION_LIMIT or reason == Reason.SQUARES_OUT_OF_RANGE
+    if needs_wider_dtype and not in_float64:
         sentences.append(_ADVICE_FOR_FLOAT32)
 
     if form == "full":

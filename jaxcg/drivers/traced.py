@@ -28,6 +28,7 @@ from jax import Array
 from jaxcg.convergence.gradient_check import GRADIENT_CHECK_EVALS, is_gradient_wrong
 from jaxcg.convergence.monitor import UNLIMITED
 from jaxcg.convergence.status import Reason, Request, Status
+from jaxcg.drivers.range_of_squares import review_range_of_squares
 from jaxcg.drivers.resume import resume_state
 from jaxcg.geometry.base import Point
 from jaxcg.history import (
@@ -218,7 +219,7 @@ def make_result(problem: Problem, run: Run) -> Result:
     if problem.stop is not None or problem.observer is not None:
         run = evaluate_if_stopped(problem, run)
 
-    state = run.state
+    state = review_range_of_squares(problem.solver, problem.objective, run.state)
     if problem.checks_gradient:
         state = _test_user_gradient(problem, state)
 
