@@ -104,6 +104,9 @@ class Result:
     # Whether x lies on a manifold, in a result of `multistart`, which has no `state` to say so.
     _has_manifold: bool | None = dataclasses.field(default=None, compare=False, kw_only=True)
 
+    # In a result of `multistart`, the part of the state that says whether the user's rule failed.
+    _flags: Any = dataclasses.field(default=None, compare=False, kw_only=True)
+
     @property
     def preconditioner(self) -> str | None:
         """What `preconditioner="hessian"` built, or what `method="auto"` switched to.
@@ -137,7 +140,7 @@ class Result:
                 "return the result and read its message outside."
             )
 
-        num_failed_rules = format1.count_failed_rules(self.state or {})
+        num_failed_rules = format1.count_failed_rules(self.state or self._flags or {})
         if np.ndim(self.status) == 0:
             reason = format1.saved_reason(self.state or {})
             if self.status == Status.NON_FINITE and self._has_only_nonfinite_gradient():

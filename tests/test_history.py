@@ -158,3 +158,14 @@ def test_a_rule_that_is_never_usable_is_named_in_the_message():
     assert "usable" not in solve(1.0).message
     assert "usable" not in solve(-1.0, maxiter=0).message
     np.testing.assert_array_equal(solve(-1.0, resume=failed).x, solve(-1.0, maxiter=30).x)
+
+
+@pytest.mark.slow
+def test_multistart_counts_the_starts_whose_rule_was_never_usable():
+    # The second start is the minimum, where no rule is called.
+    starts = np.stack([START, np.ones(4)])
+    method = Method(lambda p: jnp.sqrt(-p.gg))
+    found = jaxcg.multistart(rosenbrock, starts, method=method, tol=1e-6, maxiter=5, verify=False)
+    assert "1 of 2: The rule never gave a usable beta" in found.results.message
+    assert "usable" not in found.best.message
+    assert found.results.state is None

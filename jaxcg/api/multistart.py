@@ -204,12 +204,16 @@ def multistart(
         summary = _solve_shared_problem(problem, stack.free, num_lanes, num_shards > 1, bar)
 
     # `Result.message` names the test that a solve met, and `resume=` asks whether it was on a
-    # manifold. Both usually read the solver's state, which these results do not keep.
-    describe = functools.partial(
-        dataclasses.replace,
-        _success_test=_only_success_test(call.options),
-        _has_manifold=isinstance(problem.solver.geometry, ProductManifold),
-    )
+    # manifold. Both usually read the solver's state, of which these results have only the flags.
+    def describe(result: Result) -> Result:
+        return dataclasses.replace(
+            result,
+            state=None,
+            _flags=result.state,
+            _success_test=_only_success_test(call.options),
+            _has_manifold=isinstance(problem.solver.geometry, ProductManifold),
+        )
+
     return dataclasses.replace(
         summary,
         best=describe(expand_result(best_start, summary.best)),

@@ -35,6 +35,7 @@ from jaxcg.jax_compat.cache import cached_jit, uncached_jit
 from jaxcg.jax_compat.control_flow import bounded_while_any, while_any
 from jaxcg.jax_compat.tracing import has_tracers, under_jit
 from jaxcg.result import Result
+from jaxcg.serialization import format1
 from jaxcg.solvers.base import SolverState
 from jaxcg.vectors.scalars import as_int32, clip, tree_where, where
 
@@ -151,7 +152,7 @@ def solve_in_batches(
     num_starts = _num_rows(starts)
 
     def solve_lane(start: Any) -> Result:
-        return _without_state(solve_one(start))
+        return _drop_solver_state(solve_one(start))
 
     solve_batch = jax.vmap(solve_lane)
     if num_lanes == num_starts:
@@ -322,12 +323,13 @@ def _store_results(problem: Problem, pool: Pool) -> Pool:
 
 
 def _finish(problem: Problem, run: Run) -> Result:
-    return _without_state(traced.make_result(problem, run))
+    return _drop_solver_state(traced.make_result(problem, run))
 
 
-def _without_state(result: Result) -> Result:
-    # Keeping every start's solver state would undo the bound on memory.
-    return dataclasses.replace(result, state=None)
+def _drop_solver_state(result: Result) -> Result:
+    """Reduces a result's state to its flags. Keeping it whole would undo the bound on memory."""
+    assert result.state is not None
+    return dataclasses.replace(result, state=format1.only_flags(result.state))
 
 
 def _should_handle_requests(state: SolverState) -> Array:

@@ -134,7 +134,7 @@ def init_run(problem: Problem, x0: Any, resume: Result | None = None) -> Run:
 def run_to_end(problem: Problem, run: Run) -> Run:
     """Advances the solve until it stops."""
     if problem.solver.monitor.takes_newton_steps:
-        # Most fits take ten steps and a hopeless one takes thousands, which must not hold up a batch.
+        # Most fits take ten steps. A hopeless one takes thousands, and must not hold up a batch.
         advance_by = functools.partial(advance, problem)
         return run_in_groups(advance_by, lambda run: run.state.is_running, run)
     return advance(problem, run, as_int32(UNLIMITED))

@@ -342,6 +342,11 @@ def saved_flags(entries: Entries) -> Flags:
     return Flags(*flags)
 
 
+def only_flags(entries: Entries) -> dict[str, Array]:
+    """Returns the part of a state that `saved_flags` reads."""
+    return {"phase": entries["phase"]}
+
+
 def count_failed_rules(entries: Entries) -> int:
     """Returns in how many of the saved solves the user's rule never gave a usable β."""
     return int(np.sum(saved_flags(entries).rule_failed)) if entries else 0
