@@ -36,8 +36,8 @@ TARGETS = np.sin(4 * INPUTS[:, 0]) * np.cos(3 * INPUTS[:, 1]) + NOISE
 TRAINING = slice(0, 150)
 VALIDATION = slice(150, None)
 START = [
-    (jnp.asarray(generator.normal(0, inputs**-0.5, (inputs, outputs))), jnp.zeros(outputs))
-    for inputs, outputs in ((2, 20), (20, 20), (20, 1))
+    (jnp.float32(generator.normal(0, rows**-0.5, (rows, columns))), jnp.zeros(columns, "float32"))
+    for rows, columns in ((2, 20), (20, 20), (20, 1))
 ]
 
 

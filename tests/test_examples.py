@@ -185,7 +185,7 @@ def test_training_run(answer):
         outputs = activations @ np.float64(weights) + np.float64(bias)
         activations = np.tanh(outputs)
     errors = (outputs[:, 0] - training_run.TARGETS)[training_run.VALIDATION]
-    assert np.mean(errors**2) == pytest.approx(best.aux, rel=1e-4)
+    assert np.mean(errors**2) == pytest.approx(float(best.aux), rel=1e-4)
     assert best.aux < 2.5 * np.var(training_run.NOISE)
 
 
