@@ -28,9 +28,9 @@ from jaxcg.inputs.user_functions import rewrite_errors
 from jaxcg.jax_compat.cache import cached_jit, uncached_jit
 from jaxcg.jax_compat.tracing import has_tracers, under_jit
 from jaxcg.result import Result
-from jaxcg.solvers.nonlinear_cg import NonlinearCG
 from jaxcg.sensitivity.implicit import attach_derivatives
 from jaxcg.solvers.method import Method
+from jaxcg.solvers.nonlinear_cg import NonlinearCG
 
 
 def minimize(
