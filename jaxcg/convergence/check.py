@@ -1,17 +1,19 @@
 """The optimality check, which decides whether an iterate x is a minimum of the objective f.
 
 A small gradient g does not show a minimum: along a direction of low curvature, f may still decrease
-a long way. So `check_optimality` takes one iteration of Newton's method, in four steps.
+a long way. So `check_optimality` takes one iteration of Newton's method, in five steps.
 
 1. Estimate the noise in the computed values of f (`noise.py`).
 2. Solve H s = -g, where H is the Hessian (`newton_solvers.py`). The *predicted decrease* of the
    step s is g·H⁻¹g / 2, which is half the squared Newton decrement.
 3. Try that step, with damping if it fails (`probes.py`).
 4. Search along the rays on which a quadratic model can mislead (`probes.py`).
+5. If H is singular or nearly so, ask whether rounding hides a lower point (`collinearity.py`).
 
 x is a minimum if the system was solved, the predicted decrease is at most `NOISE_MULTIPLE` (4)
-times the noise, neither search found a lower value, and the noise itself is acceptably small. A
-value that is zero but for the last digits of x may have a larger predicted decrease: itself.
+times the noise, neither search found a lower value, the noise itself is acceptably small, and step 5
+raised no doubt. A value that is zero but for the last digits of x may have a larger predicted
+decrease: itself.
 `monitor.py` turns the result into a status, and `docs/stopping.md` describes it for users.
 
 The noise has two parts. `noise.value` is the error in a difference of two computed values.
@@ -29,10 +31,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg import vectors
 from jaxcg.convergence.active_set import find_inactive, inward_ray, solve_with_bounds
+from jaxcg.convergence.collinearity import detect_lost_precision
 from jaxcg.convergence.newton_solvers import solve_newton_system
 from jaxcg.convergence.newton_system import (
     NOISE_MULTIPLE,
@@ -85,6 +89,7 @@ class CheckInputs(NamedTuple):
             solve in a `vmap` that has not asked for the check.
         max_cg_iters: The limit on the products of linear CG, if no dense solver can follow it.
         newton_solver: How to solve the Newton system.
+        tests_collinearity: Whether to take step 5. A solver that has a Jacobian does that better.
     """
 
     objective: ScalarObjective
@@ -95,6 +100,7 @@ class CheckInputs(NamedTuple):
     max_evals: Array
     max_cg_iters: Array
     newton_solver: NewtonSolverKind
+    tests_collinearity: bool = True
 
 
 class CheckResult(NamedTuple):
@@ -115,6 +121,8 @@ class CheckResult(NamedTuple):
         is_noisy: Whether the noise is well above ordinary rounding error.
         too_noisy: Whether the noise at x, as step 1 estimates it, rules out any success.
         num_evals: The number of evaluations and Hessian-vector products.
+        lacks_precision: Whether the solve can go no further, and step 5 says that rounding error
+            may hide a lower point.
     """
 
     point: Point
@@ -128,6 +136,7 @@ class CheckResult(NamedTuple):
     is_noisy: Array
     too_noisy: Array
     num_evals: Array
+    lacks_precision: Array | np.bool_ = np.False_
 
 
 def check_optimality(inputs: CheckInputs) -> CheckResult:
@@ -154,6 +163,9 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
     if isinstance(geometry, Box):
         assert noise.gradient is not None  # It is estimated whenever there are bounds.
         system = system._replace(inactive=find_inactive(geometry, point, noise.gradient))
+        if inputs.newton_solver is NewtonSolverKind.CG:
+            # Every solve and every search then shares the arrays of one linearisation.
+            system = system._replace(hessian=system.hessian.linearize())
         model, newton_step = solve_with_bounds(geometry, system, inputs.max_evals - num_evals)
     else:
         model = solve_newton_system(system, inputs.max_evals - num_evals)
@@ -194,6 +206,27 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
     is_step_short = space.max_norm(newton_step) <= space.eps ** (3 / 4) * progress.start_x_norm
     uncertainty = jnp.maximum(noise_level, predicted_decrease)
     is_certain_enough = (uncertainty <= max_uncertainty) | (is_zero & is_step_short)
+    seems_minimum = no_decrease_left & is_certain_enough
+
+    # 5. Ask whether the null directions are only redundant parameters.
+    lacks_precision: Array | np.bool_ = np.False_
+    if model.conditioning is not None and inputs.tests_collinearity:
+        lacks_precision, num_samples = detect_lost_precision(
+            context,
+            model.conditioning,
+            noise,
+            value_scale=system.value_scale,
+            total_decrease=progress.start_value - point.value,
+            uncertainty=uncertainty,
+            max_uncertainty=_VALUE_RTOL * jnp.abs(point.value),
+            max_evals=where(seems_minimum & ~probe.diverges, inputs.max_evals - num_evals, 0),
+        )
+        # Graded curvatures, which need no evaluation, also explain a solve that is stuck.
+        lacks_precision &= seems_minimum | (progress.is_stalled & ~value_decreased)
+        num_evals += num_samples
+
+    # A search that `max_evals` cut short, or left out, proves nothing.
+    is_complete = num_evals < inputs.max_evals
 
     # The model of a value that has underflowed means nothing, so the probes alone decide. At a
     # minimum of zero, a slope that vanishes along a ray is that of rounding, and no asymptote.
@@ -209,11 +242,12 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
         slopes_show_decrease=trial.slopes_show_decrease(margin) & is_no_worse_than_start,
         model_is_accurate=trial.model_is_accurate & ~probe_decreased,
         system_solved=model.is_solved,
-        is_minimum=no_decrease_left & is_certain_enough,
+        is_minimum=seems_minimum & is_complete & ~lacks_precision,
         diverges=may_diverge & probe.diverges,
         is_noisy=noise_level > find_ordinary_rounding_error(space, point, noise, progress),
         too_noisy=noise.value > max_uncertainty,
         num_evals=num_evals,
+        lacks_precision=lacks_precision,
     )
 
 
@@ -369,7 +403,7 @@ def _divergence_ray(system: NewtonSystem, newton_step: Vector, trial: Point) -> 
 
     Args:
         system: The Newton system at x.
-        newton_step: The undamped step, before any variable was fixed for meeting a bound.
+        newton_step: The undamped step.
         trial: The last point that `try_damped_newton_step` tried. If its step was damped, more of
             the gradient is left, and so more variables are probed.
     """

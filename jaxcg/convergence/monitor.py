@@ -380,21 +380,19 @@ class ConvergenceMonitor:
         # `too_noisy` means that the noise in the value rules out any success. The milder `is_noisy`
         # means that it exceeds ordinary rounding error, and only changes the reason for a success.
         limited_by_noise = check.is_minimum | check.too_noisy
-        # `maxfev` outranks a check that passed, since it may have cut that check short.
         status = select(
             (meets_tol, Status.CONVERGED.value),
             (nfev >= self.maxfev, Status.MAX_EVALUATIONS.value),
             (check.diverges, Status.NO_MINIMUM.value),
             (check.is_minimum & verifies_success, Status.CONVERGED.value),
-            (gives_up & limited_by_noise, Status.PRECISION_LIMIT.value),
+            (check.lacks_precision | (gives_up & limited_by_noise), Status.PRECISION_LIMIT.value),
             (gives_up, progress.stall_status),
             (nit >= self.maxiter, Status.MAX_ITERATIONS.value),
             otherwise=Status.RUNNING.value,
         )
         converged = status == Status.CONVERGED.value
-        is_unconfirmed = (
-            (status == Status.PRECISION_LIMIT.value) & ~check.system_solved & ~check.too_noisy
-        )
+        is_ill_conditioned = check.lacks_precision | (~check.system_solved & ~check.too_noisy)
+        is_unconfirmed = (status == Status.PRECISION_LIMIT.value) & is_ill_conditioned
         reason = select(
             (meets_tol, Reason.TOL.value),
             (converged & check.is_noisy, Reason.NOISE.value),

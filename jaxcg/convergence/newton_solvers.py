@@ -27,10 +27,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import vectors
+from jaxcg.convergence.collinearity import describe_conditioning
 from jaxcg.convergence.newton_system import (
     NEGATIVE_CURVATURE_MULTIPLE,
     NOISE_MULTIPLE,
     NULL_DECREASE_MULTIPLE,
+    Conditioning,
     NewtonSolverKind,
     NewtonSystem,
     QuadraticModel,
@@ -108,7 +110,7 @@ def solve_newton_system(system: NewtonSystem, max_evals: Array) -> QuadraticMode
     return cond_sequential(
         ~cg_model.is_solved & can_afford_dense,
         lambda: _solve_dense_after_cg(system, cg_model, max_evals),
-        cg_model,
+        cg_model._replace(conditioning=Conditioning.unknown(system)),
     )
 
 
@@ -147,11 +149,14 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
         # Negative curvature with a large decrease already shows that x is no minimum.
         is_indefinite = state.min_curvature < 0
         disproves_minimum = is_indefinite & (state.decrease > _CLEAR_DECREASE_MULTIPLE * noise)
-        return ~has_converged(state) & ~disproves_minimum & (state.num_evals < max_evals)
+        can_afford_product = state.num_evals + hessian.evals_per_hvp <= max_evals
+        return ~has_converged(state) & ~disproves_minimum & can_afford_product
 
     # Each entry has a random sign, and between half and all of its variable's size. These sizes are
     # at least a tenth of the mean |x|, unlike `system.variable_sizes`, so no variable is left out.
-    random_direction = vectors.multiply(hessian.sizes, vectors.pseudo_random_like(hessian.sizes))
+    # The seed is 0. Were it a constant, XLA would hold the vector throughout the whole solve.
+    factors = vectors.pseudo_random_like(system.variable_sizes, seed=jnp.minimum(max_evals, 0))
+    random_direction = vectors.multiply(hessian.sizes_along(factors), factors)
     final_state = linear_cg(
         space.dtype,
         scaled_hvp,
@@ -161,7 +166,7 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
         energy=_RANDOM_START_FACTOR * rtol * noise,  # The s·Hs of the first step, s, along `start`.
         bound_radius=_NEARBY_FRACTION,
         cond_fun=cond_fun,
-        sizes=lambda: hessian.sizes,
+        sizes=hessian.sizes_along,
     )
 
     is_finite = jnp.isfinite(space.max_norm(final_state.x) + final_state.decrease)
@@ -222,6 +227,7 @@ def _solve_dense_after_cg(
         predicted_decrease=dense_model.predicted_decrease,
         is_solved=dense_model.is_solved,
         num_evals=cg_model.num_evals + dense_model.num_evals,
+        conditioning=dense_model.conditioning,
     )
 
 
@@ -249,9 +255,9 @@ def _solve_dense(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
     # Along a null direction the Newton step is unbounded. If the slope is only rounding error, as
     # for a redundant parameter, it is dropped. Otherwise the direction gets a curvature that limits
     # the step to `radius`, the size of x.
-    slopes = matmul(basis.rows, gradient)
-    is_slope_rounding = jnp.abs(slopes) * radius <= NULL_DECREASE_MULTIPLE * system.noise
-    slopes = where(is_null & is_slope_rounding, 0, slopes)
+    measured_slopes = matmul(basis.rows, gradient)
+    is_slope_rounding = jnp.abs(measured_slopes) * radius <= NULL_DECREASE_MULTIPLE * system.noise
+    slopes = where(is_null & is_slope_rounding, 0, measured_slopes)
     curvatures = where(
         is_null, jnp.abs(slopes) / radius + null_curvature, jnp.abs(basis.curvatures)
     )
@@ -281,6 +287,7 @@ def _solve_dense(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
         # end for lack of evaluations does not.
         is_solved=refinement.is_finite & ~refinement.needs_another_pass,
         num_evals=refinement.num_evals,
+        conditioning=describe_conditioning(system, basis, directions, measured_slopes, radius),
     )
 
 
@@ -290,7 +297,7 @@ class _RefinementState(NamedTuple):
     Attributes:
         basis: The basis R so far, with its curvatures.
         is_resolved: Whether every curvature is either accurate or too small to tell from zero.
-        is_finite: Whether the last pass measured a finite matrix.
+        is_finite: Whether the last pass measured the whole matrix, and found it finite.
         num_evals: The gradients that all the passes have cost.
     """
 
@@ -367,6 +374,9 @@ def _run_dense_pass(
 
     matrix = project_onto_basis(hvps, rows)
     is_finite = jnp.isfinite(jnp.sum(jnp.abs(matrix)))
+    if hessian.exact_hvp is None:
+        # A difference that could not be afforded is zero, and would pass for a null direction.
+        is_finite &= cost + hessian.evals_per_hvp <= evals_left
 
     # The first pass sets `basis.scales` to √Hᵢᵢ, but to no less than |gᵢ|, so that a variable with
     # no curvature still gets a scale. The units agree because f is scaled to about 1: gᵢ² is the

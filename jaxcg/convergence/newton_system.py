@@ -62,6 +62,11 @@ class NewtonSolverKind(enum.Enum):
     CG_DEFERRING_DENSE = enum.auto()
     CG = enum.auto()
 
+    @property
+    def may_form_hessian(self) -> bool:
+        """Whether the dense method is part of this solver."""
+        return self in (NewtonSolverKind.DENSE, NewtonSolverKind.CG_THEN_DENSE)
+
 
 class NewtonSystem(NamedTuple):
     """The system H s = -g at a point x, with the scales that say how accurately to solve it.
@@ -107,6 +112,40 @@ class NewtonSystem(NamedTuple):
         return self.hessian.geometry.space
 
 
+class Conditioning(NamedTuple):
+    """What the dense solver found of the least curvatures, with H scaled to a unit diagonal.
+
+    A *null* direction has a curvature that cannot be told from zero. `collinearity.py` decides from
+    this record whether such directions are harmless.
+
+    Attributes:
+        is_ill_conditioned: Whether any curvature is below eps.
+        has_null_direction: Whether any is null.
+        is_graded: Whether one that is tiny, but not null, involves only variables that the
+            null directions involve too.
+        null_ray: A combination of all the null directions, each with the length `radius`.
+        radius: The size of x in the scaled variables, which is at least 1.
+    """
+
+    is_ill_conditioned: Array
+    has_null_direction: Array
+    is_graded: Array
+    null_ray: Vector
+    radius: Array
+
+    @classmethod
+    def unknown(cls, system: NewtonSystem) -> "Conditioning":
+        """Returns the record that raises no doubt, for a system that linear CG has solved."""
+        false = jnp.asarray(False)
+        return cls(
+            is_ill_conditioned=false,
+            has_null_direction=false,
+            is_graded=false,
+            null_ray=vectors.full_like(system.variable_sizes, 0),
+            radius=system.space.scalar(1),
+        )
+
+
 class QuadraticModel(NamedTuple):
     """A convex quadratic model of the scaled f, along conjugate directions dᵢ.
 
@@ -126,6 +165,7 @@ class QuadraticModel(NamedTuple):
             CG has a smaller bound on the decrease near x, as it may if H is singular.
         is_solved: Whether the solver converged, so that no other direction could add to that.
         num_evals: The cost of the model in gradients. A Hessian-vector product counts as one.
+        conditioning: The least curvatures, or `None` if the kind of solver has no dense stage.
     """
 
     directions: Vector
@@ -135,6 +175,7 @@ class QuadraticModel(NamedTuple):
     predicted_decrease: Array
     is_solved: Array
     num_evals: Array
+    conditioning: Conditioning | None = None
 
     @classmethod
     def from_step(
@@ -146,6 +187,7 @@ class QuadraticModel(NamedTuple):
         predicted_decrease: Array,
         is_solved: Array,
         num_evals: Array,
+        conditioning: Conditioning | None = None,
     ) -> "QuadraticModel":
         """Returns the model whose only direction is a Newton step with a known decrease."""
         # A Newton step s has s·Hs = -g·s = twice its decrease. The floor prevents 0 / 0.
@@ -158,6 +200,7 @@ class QuadraticModel(NamedTuple):
             predicted_decrease=predicted_decrease,
             is_solved=is_solved,
             num_evals=num_evals,
+            conditioning=conditioning,
         )
 
     @property

@@ -40,7 +40,7 @@ from jaxcg.geometry.base import AbstractGeometry, Point
 from jaxcg.jax_compat.control_flow import while_loop
 from jaxcg.vectors import Vector, stacks
 from jaxcg.vectors.layout import Space
-from jaxcg.vectors.scalars import as_int32, safe_divide, tree_where, where
+from jaxcg.vectors.scalars import as_int32, clip, safe_divide, tree_where, where
 
 # Each damped step is this many times shorter than the last. 4²⁸ spans the digits of float64.
 _SHRINK_FACTOR = 4
@@ -225,7 +225,7 @@ def probe_directions(
     """
     num_half_lines = 2 * len(rays)
     ranges = [_step_range(context.geometry.space, ray, variable_sizes, x_size) for ray in rays]
-    min_steps, max_steps = map(jnp.stack, zip(*ranges, strict=True))
+    min_steps, max_steps, growth_rates = map(jnp.stack, zip(*ranges, strict=True))
 
     def cond_fun(state: ProbeState) -> Array:
         has_no_decrease = state.lowest_value == context.point.value
@@ -234,13 +234,14 @@ def probe_directions(
     def body_fun(state: ProbeState) -> ProbeState:
         # Ray k has the half-lines 2k, forward, and 2k + 1, backward.
         index = state.num_half_lines >> 1
-        min_step, max_step = stacks.get_row([min_steps, max_steps], index)
+        min_step, max_step, growth = stacks.get_row([min_steps, max_steps, growth_rates], index)
         line = _HalfLine(
             rays=rays,
             index=index,
             is_backward=(state.num_half_lines & 1) == 1,
             min_step=min_step,
             max_step=max_step,
+            noise_growth=growth,
         )
         return _search_half_line(context, line, max_increase, max_evals, state)
 
@@ -308,6 +309,7 @@ class _HalfLine(NamedTuple):
         is_backward: Whether the half-line goes against the ray.
         min_step: The first step to try.
         max_step: The search ends when f is still flat at a step of at least this length.
+        noise_growth: The factor by which the rounding error of f may grow over a step of 1.
     """
 
     rays: list[Vector]
@@ -315,6 +317,7 @@ class _HalfLine(NamedTuple):
     is_backward: Array
     min_step: Array
     max_step: Array
+    noise_growth: Array
 
     def displacement(self, signed_step: Array) -> Vector:
         """Returns `signed_step * ray`. Selecting after scaling spares a copy of the ray."""
@@ -354,8 +357,8 @@ class _BracketState(NamedTuple):
 
 def _step_range(
     space: Space, ray: Vector, variable_sizes: Vector, x_size: Array
-) -> tuple[Array, Array]:
-    """Returns the first step to try along a ray, and the step at which a flat search ends."""
+) -> tuple[Array, Array, Array]:
+    """Returns the `min_step`, `max_step` and `noise_growth` of a `_HalfLine` along a ray."""
     # The steps run from a fraction of the variables' sizes to a multiple of the size of x. That
     # range is widened to include 1, since the ray's own length is a step worth trying.
     relative_length = space.max_norm(list(map(safe_divide, ray, variable_sizes)))
@@ -363,7 +366,8 @@ def _step_range(
     far_step = safe_divide(_LAST_STEP_MULTIPLE * x_size, space.max_norm(ray))
     # The sign is 1, except for a zero ray, whose range is then [0, 0] and takes no evaluation.
     max_step = jnp.maximum(far_step, jnp.sign(min_step))
-    return min_step, max_step
+    # Rounding error grows with the variables. A tiny one would exaggerate that, hence the limit.
+    return min_step, max_step, jnp.minimum(relative_length, 1)
 
 
 def _search_half_line(
@@ -434,7 +438,9 @@ def _probe_step(
     trial = context.evaluate(geometry.retract(x, jnp.ones_like(step), requested_move))
     segment = measure_segment(geometry, context.point, trial)
     decrease = state.lowest_value - trial.value
-    exceeds_noise = decrease > context.margin
+    # With the margin of x itself, luck would carry redundant parameters further and further out.
+    noise_factor = clip(step * line.noise_growth, 1, _GROWTH_FACTOR * _LAST_STEP_MULTIPLE)
+    exceeds_noise = decrease > noise_factor * context.margin
 
     is_flat = (decrease >= -max_increase) & jnp.isfinite(segment.model_error)
     if geometry.is_bounded:

@@ -50,7 +50,7 @@ class LinearCGState(NamedTuple):
             positive, so it adds (p·r)² / (2 |p·Hp|) like any other. The first step is never
             reversed.
         decrease_bound: If q is convex, a bound on the decrease that is possible anywhere within
-            `bound_radius * sizes()[i]` of an iterate, in each variable i (see `linear_cg`). It is
+            `bound_radius * sizes[i]` of an iterate, in each variable i (see `linear_cg`). It is
             the lowest such bound over the iterates so far. Without `sizes`, it is not computed.
         scales: If q is convex, lower bounds s on the square roots of H's diagonal entries.
         scaled_residual_sq: Σ (rᵢ / sᵢ)². The decrease that remains is at most this over 2λ, where λ
@@ -82,7 +82,7 @@ def linear_cg(
     energy: Array,
     bound_radius: float,
     cond_fun: Callable[[LinearCGState], Array],
-    sizes: Callable[[], Vector] | None = None,
+    sizes: Callable[[Vector], Vector] | None = None,
 ) -> LinearCGState:
     """Runs CG on H x = b until `cond_fun` is false or `min_curvature` is exactly zero.
 
@@ -99,8 +99,8 @@ def linear_cg(
             first product only begins the estimates of scales and curvature.
         bound_radius: The half-width of the box of `decrease_bound`, relative to `sizes`.
         cond_fun: Whether to take another iteration.
-        sizes: A function that returns the variables' typical sizes. Each iteration calls it, so
-            that the loop need not hold them.
+        sizes: A function that returns the variables' typical sizes, at least where its argument is
+            nonzero. Each iteration calls it on the residual, so that the loop need not hold them.
     """
     # Zeros that depended on nothing would be allocated long before the loop, and waste memory.
     zeros = vectors.scale(energy, vectors.full_like(b, 0))
@@ -146,7 +146,7 @@ def _run_iteration(
     dtype: jnp.dtype,
     matvec: CountedMatvec,
     preconditioner: Matvec,
-    sizes: Callable[[], Vector] | None,
+    sizes: Callable[[Vector], Vector] | None,
     energy: Array,
     bound_radius: float,
     direction_norm: Array,
@@ -174,8 +174,12 @@ def _run_iteration(
     decrease_bound = state.decrease_bound
     if sizes is not None:
         # A convex q lies above its tangent plane, so a further step d decreases it by at most r·d.
-        further_decrease = bound_radius * dot([jnp.abs(block) for block in residual], sizes())
+        changes = vectors.multiply(residual, sizes(residual))
+        total_change = vectors.sum_parts((jnp.sum(jnp.abs(block)) for block in changes), dtype)
+        further_decrease = bound_radius * total_change
         decrease_bound = jnp.minimum(decrease_bound, decrease + further_decrease)
+        # A product that is not finite casts doubt on the earlier ones.
+        decrease_bound = where(jnp.isfinite(curvature), decrease_bound, jnp.inf)
 
     # By Cauchy-Schwarz, (Hp)ᵢ² ≤ Hᵢᵢ p·Hp. That needs a positive semidefinite H, so the scales stop
     # changing after the iteration that first meets a negative curvature.

@@ -26,7 +26,9 @@ from jax import Array, lax
 
 from jaxcg import vectors
 from jaxcg.geometry.base import AbstractGeometry, Point
-from jaxcg.jax_compat.control_flow import cond_if_any, while_loop
+from jaxcg.geometry.box import Box
+from jaxcg.geometry.product_manifold import ProductManifold
+from jaxcg.jax_compat.control_flow import cond_if_any, vary_like, while_loop
 from jaxcg.jax_compat.jaxprs import (
     as_function,
     is_pure,
@@ -61,7 +63,7 @@ class HessianOperator(NamedTuple):
         exact_hvp: The product by autodiff, or `None` if g does not support forward mode.
         batch_size: How many exact products can be vectorised together in bounded memory.
         can_linearize: Whether exact products may share one evaluation of g. They may not if g has
-            a side effect or a callback.
+            a side effect or a callback, and need not if they already do.
         min_size: The floor under `sizes`.
         use_difference_fallback: Whether `robust_hvp` replaces a failed exact product by a
             difference. Turning it off compiles less code. `robust_hvp_rows` ignores it.
@@ -81,10 +83,18 @@ class HessianOperator(NamedTuple):
         """The typical magnitude of each variable, which is positive.
 
         A finite difference is most accurate along a vector whose entries are in proportion to
-        these. They are computed at each use, so that a loop of products need not hold them.
+        these.
         """
-        x = vectors.upcast(self.point.x)
-        return [jnp.maximum(jnp.abs(block), self.min_size.astype(block.dtype)) for block in x]
+        return self._floor_magnitudes(vectors.upcast(self.point.x))
+
+    def sizes_along(self, v: Vector) -> Vector:
+        """Returns `sizes` wherever v is nonzero, and some positive number elsewhere.
+
+        Use this inside a loop that changes v. XLA would compute `sizes` before the loop, and hold
+        one more vector throughout.
+        """
+        is_nonzero = [block != 0 for block in v]
+        return self._floor_magnitudes(vectors.mask(is_nonzero, vectors.upcast(self.point.x)))
 
     @property
     def evals_per_hvp(self) -> int:
@@ -111,7 +121,7 @@ class HessianOperator(NamedTuple):
             return self
         gradient = with_highest_precision(self.gradient)
         hvp = autodiff_hvp(gradient, vectors.upcast(self.point.x), mode="linearize")
-        return self._replace(exact_hvp=with_highest_precision(hvp))
+        return self._replace(exact_hvp=with_highest_precision(hvp), can_linearize=False)
 
     def hvp(self, v: Vector) -> Vector:
         """Returns H v by autodiff, or else by one finite difference."""
@@ -182,6 +192,9 @@ class HessianOperator(NamedTuple):
         hvps = where(use_fallback, fallback, exact)
         return hvps, len(rows) + fallback_cost * as_int32(use_fallback)
 
+    def _floor_magnitudes(self, x: Vector) -> Vector:
+        return [jnp.maximum(jnp.abs(block), self.min_size.astype(block.dtype)) for block in x]
+
     def _default_step(self, v: Vector) -> Array:
         """Returns the t for which t v changes no variable by more than eps^(1/3) of its size.
 
@@ -189,7 +202,7 @@ class HessianOperator(NamedTuple):
         rounding error harms an ill-conditioned Hessian more than truncation error does.
         """
         space = self.geometry.space
-        relative_norm = space.max_norm(list(map(jnp.divide, v, self.sizes)))
+        relative_norm = space.max_norm(list(map(jnp.divide, v, self.sizes_along(v))))
         return safe_divide(space.eps ** (1 / 3), relative_norm, otherwise=1)
 
     def _default_difference(self, v: Vector) -> Vector:
@@ -199,23 +212,39 @@ class HessianOperator(NamedTuple):
         """Returns the finite difference of g over `step * v`, evaluating only within the bounds."""
         geometry = self.geometry
         x = self.point.x
-        end = geometry.retract(x, step, v)
+        if not geometry.is_bounded:
+            end = geometry.retract(x, step, v)
+            return vectors.scale(
+                1 / step, vectors.subtract(self.gradient(end), self.point.gradient)
+            )
 
-        if geometry.is_bounded:
-            # If a bound cuts the step short, slide the segment back to keep its length:
-            # start = x + shift = end - step * v, which `retract` clips to the bounds as well.
-            # That clips only in a box narrower than the step, where the product is then wrong.
-            end_minus_x = vectors.displacement(x, end)
-            shift = vectors.subtract(end_minus_x, vectors.scale(step, v))
-            start = geometry.retract(x, jnp.ones_like(step), shift)
-            # A loop over the two points compiles g only once.
-            both_points = list(map(jnp.stack, zip(end, start, strict=True)))
-            both_gradients = lax.map(self.gradient, both_points)
-            gradient_change = [block[0] - block[1] for block in both_gradients]
-        else:
-            gradient_change = vectors.subtract(self.gradient(end), self.point.gradient)
+        # If a bound cuts the step short, the segment slides back to keep its length: it ends at the
+        # projection of x + step * v, and starts `step * v` before that.
+        step = jnp.minimum(step, self._longest_step(v))
 
+        def add_gradient(total: Vector, is_start: Array) -> tuple[Vector, None]:
+            # `end` depends on `is_start`, or XLA would hold it throughout the loop.
+            end = geometry.retract(x, where(is_start, step, 0), v)
+            along_v = vectors.scale(where(is_start, -step, step), v)
+            move = vectors.add(vectors.displacement(x, end), along_v)
+            point = geometry.retract(x, jnp.ones_like(step), move)
+            sign = where(is_start, -jnp.ones_like(step), 1)
+            return vectors.add(total, vectors.scale(sign, self.gradient(point))), None
+
+        # A loop over the two points compiles g only once.
+        zeros = vary_like(vectors.scale(0 * step, v), self.point)
+        gradient_change, _ = lax.scan(add_gradient, zeros, jnp.array([False, True]))
         return vectors.scale(1 / step, gradient_change)
+
+    def _longest_step(self, v: Vector) -> Array:
+        """Returns the largest t for which t v fits between the bounds, except any that are equal."""
+        space = self.geometry.space
+        box = (
+            self.geometry.flat_part if isinstance(self.geometry, ProductManifold) else self.geometry
+        )
+        assert isinstance(box, Box)
+        widths = vectors.displacement(box.lower, box.upper)
+        return safe_divide(1, space.max_norm(list(map(safe_divide, v, widths))), otherwise=jnp.inf)
 
     def _adaptive_difference(
         self, v: Vector, target_change: Array, max_evals: Array
@@ -237,6 +266,7 @@ class HessianOperator(NamedTuple):
 
         def body_fun(state: _DifferenceState) -> _DifferenceState:
             space = self.geometry.space
+            # In a narrow box the step is shorter than `state.step`, but H v is the same.
             hvp = self._difference(v, state.step)
             change = jnp.abs(space.dot(v, hvp) * state.step * state.step)
             step, is_accepted = _adapt_step(

@@ -109,10 +109,10 @@ def test_a_variable_whose_bound_blocks_the_step_is_fixed():
 
     context = make_context(fun, [0, 1], bounds=([0, -np.inf], [np.inf, np.inf]))
     inactive = find_inactive(context.geometry, context.point, [jnp.zeros(2)])
-    model, first_step = solve_with_bounds(
+    model, step = solve_with_bounds(
         context.geometry, make_system(fun, context, inactive), MAX_EVALS
     )
-    np.testing.assert_allclose(first_step[0], [-2, -3])
+    np.testing.assert_allclose(step[0], [0, -0.04 / 1.01 - 1])
     np.testing.assert_allclose(model.newton_step()[0], [0, -0.04 / 1.01 - 1])
 
 

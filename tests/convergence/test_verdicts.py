@@ -173,7 +173,8 @@ def test_a_success_at_noise_far_above_rounding_names_the_remedies():
         return jnp.sum(jnp.cosh(x - 1)) + 1e-8 * jax.lax.stop_gradient(jnp.sin(1e18 * x[0]))
 
     with jax.enable_x64(True):
-        result = jaxcg.minimize(fun, np.zeros(3))
+        # An eager solve lands exactly on the minimum, and ends without measuring the noise.
+        result = jax.jit(lambda x0: jaxcg.minimize(fun, x0))(np.zeros(3))
     assert result.success
     assert "jax.default_matmul_precision" in result.message
 
@@ -262,6 +263,7 @@ def test_rounding_error_from_a_growing_x_does_not_justify_a_success():
         coefficients = np.random.default_rng(seed).normal(size=6)
         y = np.float32(np.polyval(coefficients, np.linspace(-1.7, 1.7, 40)))
         result = jaxcg.minimize(sum_of_squares, np.zeros(6, np.float32), (powers, y))
-        if result.success:
-            exact = np.sum((np.float64(powers) @ np.float64(result.x) - y) ** 2)
-            assert abs(result.fun - exact) <= 0.02 * exact + 1e-4 * y @ y
+
+        # In a centred variable, the quintic fits exactly. No float32 coefficients come near that.
+        assert np.sum((np.float64(powers) @ np.float64(result.x) - y) ** 2) > 1e-5 * y @ y
+        assert result.status == Status.PRECISION_LIMIT, (first, seed, result)
