@@ -86,6 +86,10 @@ class Result:
     # Do not rename this field: pickled results hold its name.
     _learned: Any = dataclasses.field(default=None, compare=False, kw_only=True)
 
+    # The state of an interrupted solve that has switched to "full", with its matrix. `state` has no
+    # room for that, since it keeps the shapes of the method that the solve began with.
+    _switched_state: Any = dataclasses.field(default=None, compare=False, kw_only=True)
+
     # For `message` in a result of `multistart`, which has no `state` to say how it converged:
     #   "tol"    only the gradient test can have been met;
     #   "check"  only the optimality check can have been met;
@@ -248,7 +252,14 @@ class _DeferredField:
         return None if completion is None else getattr(completion.get(), self._name)
 
 
-_DEFERRED_FIELDS = ("history", "state", "_learned", "_review", "_solver_gradient")
+_DEFERRED_FIELDS = (
+    "history",
+    "state",
+    "_learned",
+    "_switched_state",
+    "_review",
+    "_solver_gradient",
+)
 for _name in _DEFERRED_FIELDS:
     setattr(Result, _name, _DeferredField(_name))
 

@@ -27,7 +27,7 @@ from jaxcg.solvers.nonlinear_cg import CGSolverState
 from jaxcg.vectors.scalars import as_int32, tree_where, where
 
 # A solve with one of these statuses was cut short from outside, and can go on where it was.
-_INTERRUPTIONS = (Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
+INTERRUPTIONS = (Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
 
 
 def resume_state(
@@ -96,7 +96,7 @@ def _can_continue(solver: AbstractSolver[Any], state: SolverState, result: Resul
         result, state.iterate.aux
     )
 
-    continues = jnp.isin(result.status, jnp.array(_INTERRUPTIONS, jnp.int32)) & has_same_types
+    continues = jnp.isin(result.status, jnp.array(INTERRUPTIONS, jnp.int32)) & has_same_types
     # Older releases had more phases, numbered above `ACCEPT_BEST`.
     continues &= state.phase <= ACCEPT_BEST
     # The next trial of a search might end an iteration, which `maxiter=0` does not allow.
