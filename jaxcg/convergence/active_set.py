@@ -31,6 +31,7 @@ from jaxcg import vectors
 from jaxcg.convergence.newton_solvers import ALWAYS_DENSE_SIZE, solve_newton_system
 from jaxcg.convergence.newton_system import (
     NOISE_MULTIPLE,
+    Conditioning,
     NewtonSolverKind,
     NewtonSystem,
     QuadraticModel,
@@ -98,6 +99,7 @@ def solve_with_bounds(
         decrease=system.space.scalar(0),
         decrease_bound=system.space.scalar(jnp.inf),
         min_curvature_ray=zeros,
+        conditioning=Conditioning.unknown(system) if system.solver_kind.may_form_hessian else None,
         dense_model=_dense_model_of_step(system, zeros, system.noise) if is_dense else None,
         is_solved=jnp.asarray(False),
         is_done=jnp.asarray(False),
@@ -118,6 +120,7 @@ def solve_with_bounds(
         predicted_decrease=final_state.decrease_bound,
         is_solved=final_state.is_solved,
         num_evals=final_state.num_evals,
+        conditioning=final_state.conditioning,
     )
     if final_state.dense_model is not None:
         model = model._replace(**final_state.dense_model._asdict())
@@ -158,6 +161,7 @@ class _ActiveSetState(NamedTuple):
         decrease: -q(s).
         decrease_bound: The least upper bound so far on the decrease of a feasible step.
         min_curvature_ray: The ray of the first solve. Fixing more variables can hide it.
+        conditioning: The least curvatures in the last solve, if the solver can measure them.
         dense_model: A model whose Newton step is s, or `None` unless the solver is the dense one.
         is_solved: Whether every solve converged, and they led to a verdict on x.
         is_done: Whether the iteration has ended.
@@ -171,6 +175,7 @@ class _ActiveSetState(NamedTuple):
     decrease: Array
     decrease_bound: Array
     min_curvature_ray: Vector
+    conditioning: Conditioning | None
     dense_model: _DenseModel | None
     is_solved: Array
     is_done: Array
@@ -306,6 +311,7 @@ def _run_iteration(
         decrease=decrease,
         decrease_bound=jnp.minimum(state.decrease_bound, new_bound),
         min_curvature_ray=tree_where(is_first, model.min_curvature_ray, state.min_curvature_ray),
+        conditioning=model.conditioning,
         dense_model=dense_model,
         is_solved=has_verdict & ~has_failed,
         is_done=has_verdict | has_failed | (num_solves >= _MAX_SOLVES),
