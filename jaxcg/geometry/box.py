@@ -244,7 +244,10 @@ def _shrink_bound(bound: Array, x: Array, is_enabled: Array | bool) -> Array:
     """Moves one block's lower or upper bound a fixed fraction of the way to x, if `is_enabled`."""
     # An infinite bound must stay infinite, and ∞ - ∞ would be NaN.
     finite_bound = where(jnp.isinf(bound), 0, bound)
-    new_bound = bound + (x - finite_bound) * _SHRINK_FRACTION
+    # Every term depends on the flag. In a loop that changes only the flag, XLA would otherwise
+    # compute the new bounds in advance, and hold them throughout.
+    fraction = _SHRINK_FRACTION * jnp.asarray(is_enabled, x.dtype)
+    new_bound = bound + (fraction * x - fraction * finite_bound)
 
     # If x is so near the bound that this move is lost to rounding, the bound becomes x itself.
     is_move_lost = (new_bound == bound) & ~jnp.isinf(bound)
