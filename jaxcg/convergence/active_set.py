@@ -375,7 +375,7 @@ def _search_path(
         downhill_steps = box.step_to_bounds(point.x, [-block for block in gradient])
         blocks = zip(state.free, gradient, downhill_steps, path.start, strict=True)
         has_wrong_sign = [
-            ~is_free & (jnp.abs(slope) > 0) & (downhill != start)
+            ~(is_free | (downhill == start)) & (jnp.abs(slope) > 0)
             for is_free, slope, downhill, start in blocks
         ]
 

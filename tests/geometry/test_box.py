@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxcg
-from benchmarks import deconvolution
+from benchmarks import deconvolution, plain_call
 from jaxcg import Method, Status
 from jaxcg.geometry.box import Box
 from jaxcg.inputs.bounds import make_flat_geometry, normalize_bounds
@@ -141,12 +141,30 @@ def test_an_infinite_derivative_on_a_bound_adds_nothing_to_the_slope():
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_deconvolution_succeeds_only_at_the_least_value():
-    # In these problems, Newton's step runs into bounds from just off them.
-    for seed in (240, 245, 258, 260):
+    # In these problems, Newton's step runs into bounds from just off them. In the first two, the
+    # quick test's steps gain too little to reach the minimum.
+    for seed in (7, 18, 240, 245, 258, 260):
         problem = deconvolution.make_problem(seed)
         result = deconvolution.solve(problem.matrix, problem.signal, "hhsfr")
         assert result.success
         assert problem.excess(result.x) < deconvolution.MAX_EXCESS
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_a_hybrid_with_bounds_holds_at_most_16_vectors():
+    assert plain_call.count_vectors(bounds=(0, None)) <= 16
+
+
+@pytest.mark.parametrize(
+    ("is_enabled", "lower", "upper"),
+    [(True, [0.5, -np.inf], [np.inf, 23]), (False, [0, -np.inf], [np.inf, 24])],
+)
+def test_only_finite_bounds_shrink_and_only_on_request(is_enabled, lower, upper):
+    x = jnp.full(2, 8.0)
+    box = make_box((np.array([0, -np.inf]), np.array([np.inf, 24])), x)
+    shrunk = box.shrink_toward([x], jnp.asarray(is_enabled))
+    assert (shrunk.lower[0].tolist(), shrunk.upper[0].tolist()) == (lower, upper)
 
 
 @pytest.mark.slow
