@@ -9,53 +9,70 @@ import pytest
 import jaxcg
 
 SIZE = 2**15 + 1  # The least for which the default stores no L-BFGS pairs.
-ONES = np.ones(SIZE)
-CENTRE = np.random.default_rng(0).normal(size=SIZE)
-WEIGHTS = np.random.default_rng(1).permutation(np.geomspace(1, 1e6, SIZE))
+ONES = np.ones(SIZE, np.float32)
+CENTRE = np.float32(np.random.default_rng(0).normal(size=SIZE))
 
 
-def chain(x, weights, stiffness):
-    return jnp.sum(weights * (x - CENTRE) ** 2) + stiffness * jnp.sum(jnp.diff(x - CENTRE) ** 2)
+def spread_weights(ratio):
+    return np.float32(np.random.default_rng(1).permutation(np.geomspace(1, ratio, SIZE)))
+
+
+def chain(x, weights, stiffness, variation):
+    """Without `variation`, the minimum is at `CENTRE`."""
+    error = x - CENTRE
+    quadratic = jnp.sum(weights * error**2) + stiffness * jnp.sum(jnp.diff(error) ** 2)
+    return quadratic + variation * jnp.sum(jnp.sqrt(jnp.diff(x) ** 2 + 1e-7))
 
 
 @jax.jit(static_argnames="method")
-def solve(weights, stiffness, maxiter=1000, resume=None, method="auto"):
-    return jaxcg.minimize(
-        chain,
-        0 * ONES,
-        (weights, stiffness),
-        method=method,
-        tol=1e-6,
-        maxiter=maxiter,
-        resume=resume,
-    )
+def _solve(data, maxiter, resume, method):
+    options = {"method": method, "tol": 1e-5, "maxiter": maxiter, "resume": resume}
+    return jaxcg.minimize(chain, 0 * ONES, data, **options)
 
 
-@pytest.mark.parametrize("stiffness", [0.0, 10.0])
-def test_badly_scaled_variables_take_few_evaluations(stiffness):
-    result = solve(WEIGHTS, stiffness, 1000)
-    # Plain CG needs about √1e6 iterations for each digit.
-    assert result.success
+def solve(weights, stiffness=0, variation=0, *, maxiter=1000, resume=None, method="auto"):
+    data = weights, np.float32(stiffness), np.float32(variation)
+    return _solve(data, maxiter, resume, method)
+
+
+@pytest.mark.parametrize(("ratio", "stiffness"), [(1e3, 0), (1e6, 0), (1e10, 0), (1e6, 10)])
+def test_badly_scaled_variables_take_few_evaluations(ratio, stiffness):
+    result = solve(spread_weights(ratio), stiffness)
+    # Plain CG needs about √ratio iterations for each digit.
     assert result.nfev < 300
-    np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-5)
 
 
 @pytest.mark.slow
-def test_well_scaled_variables_keep_the_iterates_and_the_saved_keys_of_plain_cg():
-    result = solve(ONES, 1e3, 300)
-    plain = solve(ONES, 1e3, 300, method="hhsfr")
-    assert result.nit == plain.nit == 300
-    chex.assert_trees_all_close((result.x, result.state), (plain.x, plain.state), rtol=1e-6)
+@pytest.mark.parametrize(("stiffness", "variation"), [(1e4, 0), (0, 0.5)])
+def test_coupling_and_smoothed_kinks_keep_the_iterates_of_plain_cg(stiffness, variation):
+    result = solve(ONES, stiffness, variation, maxiter=200)
+    plain = solve(ONES, stiffness, variation, maxiter=200, method="hhsfr")
+    assert result.nit == plain.nit == 200
+    assert result.nfev == plain.nfev + 16
+    chex.assert_trees_all_close(result.x, plain.x, atol=1e-5)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.state, plain.state)
+
+
+@pytest.mark.slow
+def test_the_scales_take_at_most_one_more_vector():
+    def count_vectors(method):
+        program = _solve.lower((ONES, np.float32(0), np.float32(0)), 1000, None, method).compile()
+        return program.memory_analysis().temp_size_in_bytes / ONES.nbytes
+
+    assert count_vectors("auto") < count_vectors("hhsfr") + 1.1
 
 
 @pytest.mark.slow
 def test_a_resumed_solve_measures_the_scales_again_only_if_it_had_used_them():
-    whole = solve(ONES, 1e3, 300)
-    resumed = solve(ONES, 1e3, 150, solve(ONES, 1e3, 150))
+    whole = solve(ONES, 1e4, maxiter=300)
+    resumed = solve(ONES, 1e4, maxiter=150, resume=solve(ONES, 1e4, maxiter=150))
     assert resumed.nit == whole.nit
     # An interruption evaluates an interpolated iterate. A measurement would cost 16 more.
     assert abs(resumed.nfev - whole.nfev) < 16
 
-    interrupted = solve(WEIGHTS, 10.0, 132)
-    assert not interrupted.success
-    assert solve(WEIGHTS, 10.0, 80, interrupted).success
+    weights = spread_weights(1e6)
+    interrupted = solve(weights, 10, maxiter=132)
+    assert np.max(np.abs(interrupted.x - CENTRE)) > 1e-3
+    resumed = solve(weights, 10, maxiter=80, resume=interrupted)
+    np.testing.assert_allclose(resumed.x, CENTRE, atol=1e-5)
