@@ -49,7 +49,7 @@ def test_only_a_slow_solve_compiles_the_hessian_factor_and_its_state_keeps_its_s
 
 
 def valley(x, matrix, bend):
-    """A quadratic if `bend` is zero, and otherwise a narrow, curved valley. Its least value is 0."""
+    """A quadratic if `bend` is zero, and otherwise a narrow, curved valley."""
     return jnp.sum((matrix @ (x + bend * jnp.sin(x[::-1]) - SIGNAL[: len(x)])) ** 2)
 
 
