@@ -150,11 +150,13 @@ def make_levenberg_marquardt(
     monitor = ConvergenceMonitor.create(
         space, limits, norm=Method().norm, allows_noise=True, takes_newton_steps=True
     )
-    solver_class = DenseLevenbergMarquardt if is_dense else IterativeLevenbergMarquardt
-    return solver_class(
-        geometry=geometry,
-        monitor=monitor,
-        newton_solver=choose_newton_solver(size, may_form_hessian),
+    newton_solver = choose_newton_solver(size, may_form_hessian)
+    if is_dense:
+        return DenseLevenbergMarquardt(
+            geometry=geometry, monitor=monitor, newton_solver=newton_solver
+        )
+    return IterativeLevenbergMarquardt(
+        geometry=geometry, monitor=monitor, newton_solver=newton_solver, may_sketch=may_form_hessian
     )
 
 
