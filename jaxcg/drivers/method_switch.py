@@ -9,6 +9,7 @@ it is repeatable on one platform. A traced solve cannot switch, as the state wou
 order: the variables flattened, with the arrays that share a grid interleaved along it.
 """
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from jaxcg.convergence.status import Request, Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, SEARCH
 from jaxcg.drivers import traced
 from jaxcg.drivers.eager import Callback, EagerLoop, call_compiled, make_result, prepare_problem
+from jaxcg.drivers.resume import INTERRUPTIONS
 from jaxcg.drivers.traced import Problem, Run
 from jaxcg.extras import ProgressBar
 from jaxcg.geometry.base import Point
@@ -87,10 +89,17 @@ def solve_with_switch(
 ) -> Result:
     """Solves with the problem's method, chooses a stronger one if that is slow, and solves on."""
     problem = prepare_problem(problem)
+    if resume is not None and resume._switched_state is not None:
+        stronger = _with_preconditioner(problem, "full")
+        resume = replace(resume, state=resume._switched_state)
+        run = call_compiled(traced.init_run, stronger, x0, resume)
+        finish = functools.partial(_finish_after_switch, problem, "full")
+        return finish(EagerLoop(stronger, callback, bar, finish).advance(run))
+
     run = call_compiled(traced.init_run, problem, x0, resume)
 
     # A result that has switched remembers its choice, as a string or a plain tuple. It does not
-    # keep the factor or the matrix, so a resumed solve builds that again.
+    # keep a factor of the Hessian, so a resumed solve builds that again.
     choice = None if resume is None else resume._learned
     if isinstance(choice, tuple):
         choice = HessianPlan(*choice)
@@ -105,13 +114,10 @@ def solve_with_switch(
         if choice is None:
             return finish_before_switch(run)
 
-    def finish_after_switch(run: Run) -> Result:
-        result = call_compiled(_make_result_of_first_method, problem, run)
-        return replace(result, _learned=choice if isinstance(choice, str) else tuple(choice))
-
     stronger = _with_preconditioner(problem, choice)
     run = call_compiled(_restart, stronger, run)
-    return finish_after_switch(EagerLoop(stronger, callback, bar, finish_after_switch).advance(run))
+    finish = functools.partial(_finish_after_switch, problem, choice)
+    return finish(EagerLoop(stronger, callback, bar, finish).advance(run))
 
 
 def solve_with_hessian(
@@ -369,6 +375,20 @@ def _restart(problem: Problem, run: Run) -> Run:
         phase=where(state.phase == SEARCH, REEVALUATE, state.phase),
     )
     return run._replace(state=restarted)
+
+
+def _finish_after_switch(problem: Problem, choice: Choice, run: Run) -> Result:
+    """Returns the result of a solve that began as `problem`, and has switched to `choice`."""
+    result = call_compiled(_make_result_of_first_method, problem, run)
+    if isinstance(choice, HessianPlan):
+        return replace(result, _learned=tuple(choice))
+
+    # Unlike a factor, the full matrix took many iterations to learn and cannot be built again.
+    switched_state = None
+    if int(result.status) in INTERRUPTIONS:
+        stronger = _with_preconditioner(problem, choice)
+        switched_state = call_compiled(traced.make_result, stronger, run).state
+    return replace(result, _learned=choice, _switched_state=switched_state)
 
 
 def _make_result_of_first_method(problem: Problem, run: Run) -> Result:

@@ -13,7 +13,7 @@ from flax import nnx
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.drivers import eager
+from jaxcg.drivers import eager, method_switch
 from jaxcg.manifolds import PositiveDefinite, Sphere
 from tests.problems import START, rosenbrock
 
@@ -92,6 +92,19 @@ def test_a_result_from_before_a_switch_of_method_resumes_exactly():
         rest = solve(maxiter=10_000 - result.nit, resume=through_pickle(result))
         chex.assert_trees_all_equal((rest.x, rest.nit), (whole.x, whole.nit))
     assert solve(resume=seen[-2]).nit < whole.nit + 20
+
+
+@pytest.mark.slow
+def test_a_result_from_after_a_switch_to_the_full_matrix_resumes_exactly(monkeypatch):
+    monkeypatch.setattr(method_switch.SwitchPolicy, "review", lambda *_: ("full", 0))
+    solve = functools.partial(jaxcg.minimize, rosenbrock, np.full(70, -1.2), tol=0)
+    seen = []
+    whole = solve(maxiter=90, callback=seen.append, callback_every=70)
+    assert seen[0].preconditioner == "full"
+
+    middle = solve(maxiter=10, resume=through_pickle(seen[0]))
+    rest = solve(maxiter=10, resume=middle)
+    chex.assert_trees_all_equal((rest.x, rest.nfev), (whole.x, whole.nfev))
 
 
 @pytest.mark.slow
