@@ -42,9 +42,11 @@ _OPERATIONS_PER_ROUND_TRIP = 1e8
 
 # `run_in_groups` splits a batch into this many groups, unless they would then be too small to fill
 # a CPU's vector units. It gives a group this many steps at a time. They were tuned on peak fits.
-_NUM_GROUPS = 32
-_MIN_GROUP_LANES = 128
+_NUM_GROUPS = 64
+_MIN_GROUP_LANES = 64
 _STEPS_PER_TURN = 16
+# Grouping takes longer to compile, which a smaller batch than this would not repay.
+_MIN_GROUPED_LANES = 512
 
 
 def cond_if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -202,9 +204,9 @@ def run_in_groups(advance: Callable[[T, Array], T], is_running: Callable[[T], Ar
     gathers a group of the lanes that are still running, and advances them by a few steps. The last
     lanes then cost only a group.
 
-    The lanes of nested `vmap`s form one batch. It stays whole on an accelerator, which a group might
-    not fill, or if it is on a mesh of devices, or if `advance` has side effects. The loop must not
-    be differentiated.
+    The lanes of nested `vmap`s form one batch. It stays whole on an accelerator, which a group
+    might not fill, or if it is on a mesh of devices, or if `advance` has side effects. The loop
+    must not be differentiated.
 
     Args:
         advance: Takes the state and a limit on its steps, and returns the state after them. It must
@@ -460,8 +462,7 @@ class _GroupedLoop(NamedTuple):
 
     def run(self, consts: list[Any], init: list[Array]) -> list[Array]:
         """Runs the batch so far, in a way that a further `vmap` adds its lanes to."""
-        # With only two groups, gathering them costs about as much as it saves.
-        is_large = math.prod(self.batch_shape) > 2 * _MIN_GROUP_LANES
+        is_large = math.prod(self.batch_shape) >= _MIN_GROUPED_LANES
         loop = custom_vmap(
             lambda *args: (self._take_turns if is_large else self.run_together)(*args)
         )
@@ -502,10 +503,11 @@ class _GroupedLoop(NamedTuple):
         """Advances one group after another, until no lane is running."""
         num_lanes = math.prod(self.batch_shape)
         rows = [leaf.reshape(num_lanes, *leaf.shape[len(self.batch_shape) :]) for leaf in init]
-        final_state = lax.while_loop(
-            lambda state: jnp.any(jax.vmap(self.is_running)(state.rows)),
-            functools.partial(self._advance_group, consts),
+        final_state = while_any(
+            consts,
             _Turns(rows=rows, num_turns=jnp.zeros(num_lanes, jnp.float32)),
+            lambda state: jax.vmap(self.is_running)(state.rows),
+            functools.partial(self._advance_group, consts),
         )
         return [rows.reshape(leaf.shape) for rows, leaf in zip(final_state.rows, init, strict=True)]
 
@@ -538,7 +540,7 @@ class _Turns(NamedTuple):
 
     Attributes:
         rows: The leaves of the state, with one row for each lane.
-        num_turns: How often each lane has been in a group. It is a float, which `top_k` is fastest on.
+        num_turns: How often each lane has been in a group, as a float, on which `top_k` is fastest.
     """
 
     rows: list[Array]
