@@ -1,18 +1,19 @@
 """Tests of a least-squares fit that need its Jacobian J, and follow the optimality check.
 
-The check sees only the value f = |r|² / 2 and its derivatives, and assumes that f is smooth. J
-settles three cases that it cannot:
+The check sees only the value f = |r|² / 2 and its derivatives, and assumes that f is smooth. Its
+Hessian has the square of J's condition number. So J settles cases that the check cannot:
 
-- `minimize_at_kink` finds and confirms a minimum at which the gradient jumps, as that of a broken
-  line does when its knot is on a sample.
-- `is_limited_by_collinearity` tells redundant parameters from columns of J that differ, but by no
-  more than rounding error. The check takes both for a flat direction.
+- `run_bundle_method` begins with the undamped Gauss-Newton step, which finds a decrease along a
+  direction that the Hessian has lost to rounding. It also finds and confirms a minimum at which
+  the gradient jumps, as that of a broken line does when its knot is on a sample.
+- `is_limited_by_collinearity` tells redundant parameters, which are harmless, from columns of J
+  that differ so little that rounding error hides a better fit. To the check, both are flat.
 - `is_well_determined` shows that the parameters are not diverging.
 
 A step of k standard errors from a minimum raises f by about k² f / m, for m residuals.
 
-A `Vector` is a list of real arrays, called blocks. A `JacobianFactor` holds J = Q R with R's columns
-scaled to unit length, and Qᵀr. `safe_divide` gives 0 for a zero divisor.
+A `Vector` is a list of real arrays, called blocks. A `JacobianFactor` holds J = Q R, with the
+columns of R scaled to unit length, and Qᵀr. `safe_divide` gives 0 for a zero divisor.
 """
 
 import functools
@@ -26,7 +27,7 @@ from jax import Array, lax
 from jaxcg import vectors
 from jaxcg.convergence.newton_system import NOISE_MULTIPLE
 from jaxcg.geometry.base import AbstractGeometry, Point
-from jaxcg.jax_compat.control_flow import vary_like, while_loop
+from jaxcg.jax_compat.control_flow import cond_if_any, vary_like, while_loop
 from jaxcg.linalg.eigenbasis import null_curvature_threshold
 from jaxcg.linalg.qr import JacobianFactor, LstsqSolution, solve_damped_lstsq
 from jaxcg.objectives.hvp import make_hessian_operator
@@ -36,8 +37,8 @@ from jaxcg.vectors.layout import Space
 from jaxcg.vectors.scalars import as_int32, clip, safe_divide, safe_sqrt, tree_where, where
 from jaxcg.vectors.stacks import matmul
 
-COLLINEARITY_TEST_EVALS = 2
-"""The cost of `is_limited_by_collinearity`: one product with J, and one with the Hessian."""
+COLLINEARITY_TEST_EVALS = 5
+"""The most that `is_limited_by_collinearity` costs: three values, and products with J and H."""
 
 # A decrease of this times f / m is that of a step of 0.03 standard errors, which is irrelevant.
 _IRRELEVANT_DECREASE = 1e-3
@@ -81,20 +82,21 @@ class LinearizedFit(NamedTuple):
     solution: LstsqSolution
 
     @property
-    def has_full_rank(self) -> Array:
-        """Whether the columns of the free variables are independent."""
-        return ~jnp.any(self.solution.is_null & self.is_free)
+    def nullity(self) -> Array:
+        """The number of free variables whose columns are zero, or depend on the others."""
+        return jnp.sum(self.solution.is_null & self.is_free, dtype=jnp.int32)
 
 
 class BundleState(NamedTuple):
-    """The result of `minimize_at_kink`, which is also the state of its loop.
+    """The result of `run_bundle_method`, which is also the state of its loop.
 
     Attributes:
         best: The lowest point so far.
         samples: The last `_BUNDLE_SIZE` points, newest first.
         next_x: The point to evaluate next.
         start_value: The value at the first point.
-        is_stationary: Whether the cuts together predict a negligible decrease from `best`.
+        is_stationary: Whether J has full rank at `best`, and the cuts together predict a
+            negligible decrease from there.
         is_on_kink: Whether the cut of `best` alone predicts a far larger one.
         can_continue: Whether another evaluation could lower `best`.
         num_evals: The number of evaluations.
@@ -122,7 +124,7 @@ Linearize = Callable[[Vector], tuple[Point, JacobianFactor]]
 """A function that evaluates the objective and factors its Jacobian at an x."""
 
 
-def minimize_at_kink(
+def run_bundle_method(
     linearize: Linearize,
     geometry: AbstractGeometry,
     start: Point,
@@ -148,7 +150,7 @@ def minimize_at_kink(
         start: The first point. It is evaluated again, whatever `max_evals` is.
         estimate_noise: Gives the rounding error of the value at a point.
         num_residuals: The length of r.
-        max_evals: The limit on evaluations. With 1, the result's `best` is `start` and its Jacobian.
+        max_evals: The limit on evaluations. With 1, the result's `best` is `start`, linearised.
     """
     space = geometry.space
     size = space.layout.real_size
@@ -186,15 +188,17 @@ def minimize_at_kink(
     )
 
 
-def is_well_determined(fit: LinearizedFit, num_residuals: int) -> Array:
+def is_well_determined(fit: LinearizedFit, noise: Array, num_residuals: int) -> Array:
     """Returns whether J has full rank, and the Gauss-Newton step is both short and irrelevant.
 
     On the way to an asymptote, the step of a diverging variable is long, or its column vanishes.
+    `noise` is the rounding error of the value.
     """
     scaled_x = _scale_by_column_norms(fit.point, fit.factor)
     is_short = jnp.all(jnp.abs(fit.solution.step) <= _MIN_DIVERGING_STEP * jnp.abs(scaled_x))
-    irrelevant_decrease = _IRRELEVANT_DECREASE * fit.point.value / num_residuals
-    return fit.has_full_rank & is_short & (fit.solution.predicted_decrease <= irrelevant_decrease)
+    irrelevant_decrease = noise + _IRRELEVANT_DECREASE * fit.point.value / num_residuals
+    is_irrelevant = fit.solution.predicted_decrease <= irrelevant_decrease
+    return (fit.nullity == 0) & is_short & is_irrelevant
 
 
 def is_lost_in_cancellation(space: Space, point: Point, factor: JacobianFactor) -> Array:
@@ -209,42 +213,79 @@ def is_lost_in_cancellation(space: Space, point: Point, factor: JacobianFactor) 
     return cancels & (point.value > 0)
 
 
+def is_spoiled_by_cancellation(
+    space: Space, point: Point, factor: JacobianFactor, decrease: Array, num_residuals: int
+) -> Array:
+    """Returns whether the model's terms cancel, and leave a rounding error that matters.
+
+    It matters if it is a visible part of the residuals, or if it has blocked a step of a standard
+    error. A system of equations, with no spare residual, has no scatter to compare with.
+
+    Args:
+        space: The size and the precision of the solve.
+        point: The point x.
+        factor: The QR factor of J at or near x.
+        decrease: The predicted decrease of the Gauss-Newton step, or an upper bound on it.
+        num_residuals: The length of r.
+    """
+    rounding_error = _increase_from_rounding(space, _scale_by_column_norms(point, factor))
+    matters = (rounding_error > point.value) | (decrease > point.value / num_residuals)
+    has_scatter = num_residuals > space.layout.real_size
+    return has_scatter & matters & is_lost_in_cancellation(space, point, factor)
+
+
 def is_limited_by_collinearity(
     objective: ResidualObjective, geometry: AbstractGeometry, fit: LinearizedFit
 ) -> Array:
-    """Returns whether columns of J that are dependent to rounding error may hide a better fit.
+    """Returns whether columns of J that are nearly dependent may hide a better fit.
 
-    A column that depends on the others is harmless if its parameter is redundant, as in a b x or in
-    a full set of indicators beside an intercept. Any of three signs says that it may not be:
+    They do if the parameters have grown until rounding them spoils the fit.
+
+    A column may also depend on the others to within rounding error. That is harmless if its
+    parameter is redundant, as in a b x, or in a full set of indicators beside an intercept. Any
+    of three signs says that it may not be:
 
     - What is left of the column, once the others are projected out, explains much of r.
     - The columns on which it depends are nearly collinear themselves, as are 1, t and t² for
       calendar years t. A redundancy is exact at once, and is not approached by degrees.
-    - The parameters have grown until rounding them spoils the fit.
+    - The solver has followed the null direction so far that rounding x costs a standard error.
     """
     space = geometry.space
     point = fit.point
     factor = fit.factor
+    is_spoiled = is_spoiled_by_cancellation(
+        space, point, factor, fit.solution.predicted_decrease, objective.num_residuals
+    )
+
     is_dependent = fit.solution.is_null & fit.is_free & (factor.column_norms > 0)
     null_directions = where(is_dependent[:, None], fit.solution.directions, 0)
+    weights = jnp.abs(null_directions)
+    has_weight = weights > _MIN_DEPENDENCE_WEIGHT * jnp.max(weights, axis=1, keepdims=True)
+    takes_part = jnp.any(has_weight, axis=0)
 
     terms = _scale_by_column_norms(point, factor)
-    model_size = jnp.max(jnp.abs(matmul(terms, factor.columns)))
-    is_exact_fit = safe_sqrt(2 * point.value) <= _EXACT_FIT_ULPS * space.eps * model_size
+    rounding_error = _increase_from_rounding(space, where(takes_part, terms, 0))
+    has_run_away = (
+        (objective.num_residuals > len(terms))
+        & (rounding_error > point.value / objective.num_residuals)
+        & is_lost_in_cancellation(space, point, factor)
+    )
 
-    # A system of equations has no scatter with which to compare its rounding error.
-    has_scatter = objective.num_residuals > len(terms)
-    rounding_error = jnp.sum((space.eps * terms) ** 2) / 2
-    rounding_matters = rounding_error > point.value / objective.num_residuals
-    has_run_away = has_scatter & rounding_matters & is_lost_in_cancellation(space, point, factor)
-
-    is_doubtful = (
+    may_not_be_redundant = (
         _remainder_is_significant(objective, geometry, fit, is_dependent)
-        | _depends_on_collinear_columns(space, fit, null_directions)
+        | _are_nearly_collinear(space, factor, takes_part & ~fit.solution.is_null)
         | has_run_away
     )
     is_flat = ~_has_curvature(objective, geometry, fit, jnp.sum(null_directions, axis=0))
-    return jnp.any(is_dependent) & is_doubtful & is_flat & ~is_exact_fit
+    hides_direction = jnp.any(is_dependent) & may_not_be_redundant & is_flat
+
+    model_size = jnp.max(jnp.abs(matmul(terms, factor.columns)))
+    is_exact_fit = safe_sqrt(2 * point.value) <= _EXACT_FIT_ULPS * space.eps * model_size
+    is_doubtful = (is_spoiled | hides_direction) & ~is_exact_fit
+
+    # The terms of a homogeneous model cancel by its very form, which costs no precision.
+    is_homogeneous = functools.partial(_is_homogeneous, objective, geometry, point.x)
+    return is_doubtful & ~cond_if_any(is_doubtful, is_homogeneous, jnp.asarray(False))
 
 
 def _take_bundle_step(
@@ -260,7 +301,8 @@ def _take_bundle_step(
     trial = _solve_gauss_newton(geometry, *linearize(state.next_x))
 
     # A step onto a plateau may be lower, but no gradient would lead back from there.
-    is_better = (trial.point.value < state.best.point.value) & trial.has_full_rank
+    keeps_rank = trial.nullity <= state.best.nullity
+    is_better = (trial.point.value < state.best.point.value) & keeps_rank
     best = tree_where(is_first | (is_better & trial.point.is_finite), trial, state.best)
     point = best.point
 
@@ -286,14 +328,14 @@ def _take_bundle_step(
     mean_gradient = stacks.unravel_like(point.gradient, mean_gradient)
     leaves_bound = jnp.any(_find_free(geometry, point.x, mean_gradient) & ~best.is_free)
 
-    is_usable = best.has_full_rank & trial.point.is_finite & jnp.isfinite(predicted_decrease)
+    is_usable = trial.point.is_finite & jnp.isfinite(predicted_decrease)
     step = stacks.unravel_like(point.gradient, step)
     return BundleState(
         best=best,
         samples=samples,
         next_x=geometry.retract(point.x, space.scalar(1), step),
         start_value=where(is_first, point.value, state.start_value),
-        is_stationary=is_usable & is_stationary & ~leaves_bound,
+        is_stationary=is_usable & is_stationary & (best.nullity == 0) & ~leaves_bound,
         is_on_kink=is_on_kink,
         can_continue=is_usable & ~is_stationary,
         num_evals=state.num_evals + 1,
@@ -301,7 +343,7 @@ def _take_bundle_step(
 
 
 def _minimize_cuts(fit: LinearizedFit, cuts: _Samples) -> tuple[Array, Array, Array]:
-    """Minimises the model of `minimize_at_kink`. The first of `cuts` is that of `fit` itself.
+    """Minimises the model of `run_bundle_method`. The first of `cuts` is that of `fit` itself.
 
     Returns:
         The flat step, the weighted mean of the cuts' gradients at x, and the predicted decrease.
@@ -356,6 +398,24 @@ def _solve_bundle_dual(slopes: Array, gaps: Array) -> Array:
     return weights
 
 
+def _is_homogeneous(objective: ResidualObjective, geometry: AbstractGeometry, x: Vector) -> Array:
+    """Returns whether f(x / 2) = f(x), as for a ratio of parameters, or f(0) = 0, as for r = A x.
+
+    Halving is exact in floating point. One loop gives all three values, so they round alike, and
+    can be compared exactly.
+    """
+    space = geometry.space
+
+    def evaluate_multiple(factor: Array) -> tuple[Array, Array]:
+        multiple = vectors.scale(factor, x)
+        feasible = geometry.project(multiple)
+        is_feasible = space.max_norm(vectors.displacement(multiple, feasible)) == 0
+        return objective.value_at(space, feasible), is_feasible
+
+    (at_x, at_half, at_zero), is_feasible = lax.map(evaluate_multiple, space.scalar((1, 0.5, 0)))
+    return (is_feasible[1] & (at_half == at_x)) | (is_feasible[2] & (at_zero == 0))
+
+
 def _remainder_is_significant(
     objective: ResidualObjective,
     geometry: AbstractGeometry,
@@ -398,18 +458,12 @@ def _remainder_is_significant(
     return (spare_residuals > 0) & (statistic > threshold)
 
 
-def _depends_on_collinear_columns(
-    space: Space, fit: LinearizedFit, null_directions: Array
-) -> Array:
-    """Returns whether the independent columns that a null direction combines are nearly collinear."""
-    weights = jnp.abs(null_directions)
-    has_weight = weights > _MIN_DEPENDENCE_WEIGHT * jnp.max(weights, axis=1, keepdims=True)
-    takes_part = jnp.any(has_weight, axis=0) & ~fit.solution.is_null
-
-    columns = where(takes_part[:, None], fit.factor.columns, 0)
+def _are_nearly_collinear(space: Space, factor: JacobianFactor, keep: Array) -> Array:
+    """Returns whether one of the columns in `keep` is very close to the span of the others."""
+    columns = where(keep[:, None], factor.columns, 0)
     threshold = _NEARLY_COLLINEAR_ULPS * min(space.eps, float(jnp.finfo(jnp.float32).eps))
-    solution = solve_damped_lstsq(columns, fit.factor.residuals, space.scalar(0), threshold)
-    return jnp.any(solution.is_null & takes_part)
+    solution = solve_damped_lstsq(columns, factor.residuals, space.scalar(0), threshold)
+    return jnp.any(solution.is_null & keep)
 
 
 def _has_curvature(
@@ -457,6 +511,11 @@ def _find_free(geometry: AbstractGeometry, x: Vector, gradient: Vector) -> Array
 def _scale_by_column_norms(point: Point, factor: JacobianFactor) -> Array:
     """Returns x as a flat array, in the variables that give J columns of unit length."""
     return stacks.ravel(point.x).astype(factor.column_norms.dtype) * factor.column_norms
+
+
+def _increase_from_rounding(space: Space, terms: Array) -> Array:
+    """Returns the increase of f from an error of eps in each term, which is 40 times the usual."""
+    return jnp.sum((space.eps * terms) ** 2) / 2
 
 
 def _as_sample(space: Space, point: Point) -> _Samples:

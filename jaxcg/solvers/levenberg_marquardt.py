@@ -272,6 +272,9 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
             step=x_changed.astype(start_slope.dtype),
             start_slope=start_slope,
             end_slope=jnp.zeros_like(start_slope),
+            # The optimality check evaluates f by other code, which may round differently. Only in
+            # a resumed solve does another value at x mean that the objective has changed.
+            from_interpolated=~previous.is_stale,
         )
         return new_state, trial
 
@@ -380,7 +383,7 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
         self, objective: ResidualObjective, state: LMState, request: Request
     ) -> LMState:
         if request is Request.QUICK_TEST:
-            return self._run_quick_test(objective, state)
+            return self._run_quick_test_unless_spoiled(objective, state)
 
         # Few fits of a `vmap` fail the quick test, so it is cheapest to check them in turn.
         is_requested = state.has_request(Request.CHECK)
@@ -402,6 +405,26 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
 
     def _jacobian_factor(self, state: LMState) -> JacobianFactor:
         return state.linearization.factor
+
+    def _run_quick_test_unless_spoiled(
+        self, objective: ResidualObjective, state: LMState
+    ) -> LMState:
+        """Runs the quick test, but requests the check if it would excuse too much rounding of x."""
+        tested = self._run_quick_test(objective, state)
+
+        factor: JacobianFactor = state.linearization.factor
+        max_decrease = jnp.sum(factor.residuals**2) / 2
+        is_spoiled = fit_review.is_spoiled_by_cancellation(
+            self.space, state.iterate, factor, max_decrease, objective.num_residuals
+        )
+        has_passed = state.is_running & (tested.reason == Reason.VERIFIED.value)
+        needs_check = has_passed & is_spoiled
+        return replace(
+            tested,
+            status=where(needs_check, Status.RUNNING.value, tested.status),
+            request=where(needs_check, Request.CHECK.value, tested.request),
+            reason=where(needs_check, Reason.NONE.value, tested.reason),
+        )
 
     def _check_and_review(self, objective: ResidualObjective, state: LMState) -> LMState:
         """Runs the optimality check, and corrects its verdict by the tests in `fit_review.py`."""
@@ -442,48 +465,54 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
             return self._estimate_noise(fit.point, column_norms, num_residuals)
 
         evals_left = self.monitor.maxfev - state.nfev - fit_review.COLLINEARITY_TEST_EVALS
-        bundle = fit_review.minimize_at_kink(
+        # Along an asymptote there is always a further decrease, and it would change no verdict.
+        seeks_decrease = ~_has_status(state, Status.NO_MINIMUM)
+        bundle = fit_review.run_bundle_method(
             linearize,
             self.geometry,
             state.iterate,
             estimate_noise,
             num_residuals,
-            max_evals=where(may_be_on_kink, evals_left, 1),
+            max_evals=where(seeks_decrease, evals_left, 1),
         )
         fit = bundle.best
 
         decrease = bundle.start_value - fit.point.value
-        has_decreased = decrease > NOISE_MULTIPLE * estimate_noise(fit)
+        noise = estimate_noise(fit)
+        has_decreased = decrease > NOISE_MULTIPLE * noise
         # A stationary point that is not clearly on a kink could be a saddle, unless the check has
         # already looked for a way down from it.
         was_searched = ~state.is_running & ~has_decreased
         is_kink_minimum = may_be_on_kink & bundle.is_stationary & (bundle.is_on_kink | was_searched)
-        x_changed = has_decreased | (is_kink_minimum & (decrease > 0))
 
-        # The check has found no decrease left, and only its probe of an asymptote says otherwise.
-        has_false_asymptote = _has_status(state, Status.NO_MINIMUM) & fit_review.is_well_determined(
-            fit, num_residuals
-        )
-        has_ended = _has_status(
+        # The check has found no decrease, but it suspects an asymptote or cannot resolve H.
+        is_well_determined = fit_review.is_well_determined(fit, noise, num_residuals)
+        is_unconfirmed = _has_status(state, Status.NO_MINIMUM, Status.PRECISION_LIMIT)
+        is_minimum = is_kink_minimum | (is_unconfirmed & is_well_determined & ~has_decreased)
+
+        has_ended = is_minimum | _has_status(
             state, Status.CONVERGED, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED
         )
         is_collinear = has_ended & fit_review.is_limited_by_collinearity(
             objective, self.geometry, fit
         )
+        is_minimum &= ~is_collinear
+
+        has_iteration_left = state.nit < self.monitor.maxiter
+        x_changed = has_iteration_left & (has_decreased | (is_minimum & (decrease > 0)))
         nit = state.nit + as_int32(x_changed)
-        is_minimum = is_kink_minimum | has_false_asymptote
         status = select(
             (evals_left < 1, Status.MAX_EVALUATIONS.value),
             (is_minimum, Status.CONVERGED.value),
-            (x_changed & (nit >= self.monitor.maxiter), Status.MAX_ITERATIONS.value),
-            (x_changed, Status.RUNNING.value),
+            (has_decreased & (nit >= self.monitor.maxiter), Status.MAX_ITERATIONS.value),
+            (has_decreased, Status.RUNNING.value),
             (is_collinear, Status.PRECISION_LIMIT.value),
             otherwise=state.status,
         )
         reason = select(
             (evals_left < 1, Reason.NONE.value),
             (is_minimum, Reason.VERIFIED.value),
-            (x_changed, Reason.NONE.value),
+            (has_decreased, Reason.NONE.value),
             (is_collinear, Reason.UNCONFIRMED.value),
             otherwise=state.reason,
         )
@@ -580,7 +609,7 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
 
         # To save products, the norms are estimated only at the start, when one step halves f, and
         # when they are clearly too small: column i has a norm of at least |gᵢ| / |r|. So
-        # `_enters_plateau` tests only such steps, against norms that may be many steps old.
+        # `_enters_plateau` tests only such steps.
         old_norms = state.scales
         residual_norm = safe_sqrt(self.space.dot(output.residuals, output.residuals))
         is_too_small = vectors.any_true(
@@ -590,9 +619,11 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
             ]
         )
         has_halved = 2 * output.value < state.iterate.value
+        has_decreased = output.value < state.iterate.value
+        needs_norms = has_halved | (has_decreased & is_too_small)
         has_norms = self.space.max_norm(old_norms) > 0
         is_affordable = max_evals >= _NUM_PROBES
-        keeps_norms = has_norms & ~((has_halved | is_too_small) & is_affordable)
+        keeps_norms = has_norms & ~(needs_norms & is_affordable)
         num_probes = as_int32(where(keeps_norms, 0, clip(max_evals, 0, _NUM_PROBES)))
 
         # For a random z, the mean square of (Jᵀz)ᵢ is that of z's entries times |column i|².
@@ -669,7 +700,30 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
         displacement = vectors.displacement(iterate.x, x)
         slope = self.geometry.slope(iterate.gradient, displacement)
         curvature = space.dot(displacement, gauss_newton(displacement))
-        return x, -slope - curvature / 2, solution.num_evals + 1
+        # If the budget allowed no product, the displacement is zero, and so is this last one.
+        return x, -slope - curvature / 2, solution.num_evals + as_int32(solution.num_evals > 0)
+
+    def _accept_or_reject(
+        self,
+        state: LMState,
+        point: Point,
+        linearization: Linearization,
+        predicted_decrease: Array,
+        num_residuals: int,
+    ) -> tuple[LMState, TrialInfo]:
+        state, trial = super()._accept_or_reject(
+            state, point, linearization, predicted_decrease, num_residuals
+        )
+        # A trial that halves f may seem to enter a plateau only because the norms at the iterate
+        # are old. So they are discarded, and the next step estimates them there again.
+        has_halved = 2 * point.value < trial.previous.value
+        discards_norms = trial.was_in_phase(SEARCH) & has_halved & ~trial.x_changed
+        state = replace(
+            state,
+            scales=[where(discards_norms, 0, block) for block in state.scales],
+            iterate=state.iterate._replace(is_stale=state.iterate.is_stale | discards_norms),
+        )
+        return state, trial
 
     def _update_scales(self, scales: Vector, column_norms: Vector, x_changed: Array) -> Vector:
         # The norms seldom change, so D is the norms themselves, and saving D saves them.

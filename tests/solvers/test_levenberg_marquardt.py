@@ -1,5 +1,7 @@
 """`LeastSquares` against SciPy, closed forms, and the minima of Moré, Garbow and Hillstrom."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -48,9 +50,12 @@ def test_history_callback_and_resume():
     assert len(seen) == whole.nit == whole.history.length - 1 < 15
     assert whole.history.fun[0] == pytest.approx(np.sum(decay(START) ** 2) / 2)
     first = jaxcg.minimize(DECAY, START, maxiter=2)
+    resumed = []
+    jaxcg.minimize(DECAY, START, resume=first, callback=resumed.append)
+    assert len(resumed) > 2
+    np.testing.assert_allclose([r.x for r in resumed], [r.x for r in seen[2:]], rtol=1e-13)
     np.testing.assert_allclose(first.jac, jax.grad(DECAY)(first.x), rtol=1e-12)
     chex.assert_trees_all_equal_shapes(first, jaxcg.minimize(DECAY, START, maxiter=0))
-    np.testing.assert_allclose(jaxcg.minimize(DECAY, START, resume=first).x, BEST.x, rtol=1e-7)
     for budget in (1, 4, int(whole.nfev) - 1):
         assert jaxcg.minimize(DECAY, START, maxfev=budget).nfev <= budget
 
@@ -150,6 +155,79 @@ def test_linear_problems_with_bounds_by_qr_and_by_linear_cg(size):
     result = jaxcg.minimize(objective, np.zeros(size), bounds=(0, None))
     assert result.success
     assert result.fun == pytest.approx(optimize.nnls(matrix, target)[1] ** 2 / 2, rel=1e-12)
+
+
+MANY = 130  # Too many parameters for a QR factor of the Jacobian.
+LINEAR = LeastSquares(lambda x, matrix, y: matrix @ x - y)
+# The second half of the parameters have zero columns for as long as the first half are zero.
+PRODUCTS = LeastSquares(
+    lambda x, y: (x[: MANY // 2] - 1, 1e4 * (x[: MANY // 2] * x[MANY // 2 :] - y), 100 + 0 * x[0])
+)
+
+
+def conditioned_problem(condition):
+    random = np.random.default_rng(1)
+    left, _, right = np.linalg.svd(random.normal(size=(2 * MANY, MANY)), full_matrices=False)
+    return left * np.geomspace(1, 1 / condition, MANY) @ right, random.normal(size=2 * MANY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("condition", [1e2, 1e5, 1e8])
+def test_linear_cg_takes_a_few_products_for_each_parameter_at_any_condition(condition):
+    matrix, y = conditioned_problem(condition)
+    result = jaxcg.minimize(LINEAR, np.zeros(MANY), (matrix, y), maxfev=10 * MANY)
+    assert result.success
+    expected = np.linalg.lstsq(matrix, y)[0]
+    np.testing.assert_allclose(result.x, expected, atol=1e-6 * np.max(np.abs(expected)))
+
+
+@pytest.mark.slow
+def test_linear_cg_keeps_to_maxfev_and_resumes_on_the_same_path():
+    solve = functools.partial(jaxcg.minimize, LINEAR, np.zeros(MANY), conditioned_problem(10))
+    split = solve(maxiter=2, resume=solve(maxiter=2))
+    np.testing.assert_allclose(split.x, solve(maxiter=4).x, rtol=1e-12)
+
+    whole = solve()
+    for budget in (1, 5, 12, 25, 60):
+        cut = solve(maxfev=budget)
+        assert cut.nfev <= budget
+        rest = solve(resume=cut)
+        assert rest.success
+        assert rest.fun == pytest.approx(float(whole.fun), rel=1e-12)
+        assert rest.nfev < 2 * whole.nfev
+
+
+@pytest.mark.slow
+def test_linear_cg_moves_a_parameter_whose_column_starts_at_zero():
+    y = np.linspace(1e-4, 2e-4, MANY // 2)
+    result = jaxcg.minimize(PRODUCTS, np.zeros(MANY), y, tol=1e-6, maxiter=30)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.r_[np.ones(MANY // 2), y], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, MANY])
+def test_a_start_with_an_infinite_jacobian_on_its_bound(size):
+    roots = np.linspace(1, 2, size)
+    objective = LeastSquares(lambda x: jnp.sqrt(x) - roots)
+    result = jaxcg.minimize(objective, np.zeros(size), bounds=(0, None), tol=1e-8, maxiter=60)
+    assert result.success
+    np.testing.assert_allclose(result.x, roots**2, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_large_batch_takes_its_steps_in_groups():
+    rows = Y + 0.05 * np.random.default_rng(2).normal(size=(600, 40))
+    solve = jax.jit(jax.vmap(lambda y: jaxcg.minimize(DECAY, START, y, verify=False, tol=1e-7)))
+    program = solve.lower(rows).as_text()
+    assert "x3x40x" in program
+    assert "600x3x40x" not in program  # The Jacobians of the whole batch.
+
+    results = solve(rows)
+    assert results.success.all()
+    for lane in (0, 333, 599):
+        peer = optimize.least_squares(decay, BEST.x, args=(rows[lane],), **TIGHT)
+        np.testing.assert_allclose(results.x[lane], peer.x, rtol=1e-6)
 
 
 @pytest.mark.slow
