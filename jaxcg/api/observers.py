@@ -258,7 +258,7 @@ def _encode_tree(tree: Any) -> tuple[list[Array], Callable[..., Any]]:
         groups.setdefault(leaf.dtype.name if is_number else index, []).append(index)
 
     arrays = [
-        jnp.stack([leaves[index] for index in group]) if len(group) > 1 else leaves[group[0]]
+        _stack_scalars([leaves[index] for index in group]) if len(group) > 1 else leaves[group[0]]
         for group in groups.values()
     ]
     dtypes = [array.dtype for array in arrays]
@@ -273,6 +273,15 @@ def _encode_tree(tree: Any) -> tuple[list[Array], Callable[..., Any]]:
         return structure.unflatten(by_index[index] for index in sorted(by_index))
 
     return [_encode(array) for array in arrays], _keep_x64_setting(decode_tree)
+
+
+def _stack_scalars(scalars: list[Array]) -> Array:
+    """Acts as `jnp.stack`, which under `vmap` refuses a mix of sharded and shared scalars."""
+    positions = np.arange(len(scalars))
+    stacked = jnp.zeros(len(scalars), scalars[0].dtype)
+    for position, scalar in enumerate(scalars):
+        stacked = jnp.where(positions == position, scalar, stacked)
+    return stacked
 
 
 def _encode(leaf: Array) -> Array:
