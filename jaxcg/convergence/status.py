@@ -75,6 +75,7 @@ class Reason(enum.IntEnum):
         UNVERIFIED: The value stopped decreasing, in a solve with `verify=False`.
         NONFINITE_GRADIENT: The value is finite, but the gradient is not.
         SQUARES_OUT_OF_RANGE: The squares of a fit's residuals overflow or underflow.
+        COLLINEAR: The parameters of a fit are collinear, so rounding error may hide a better fit.
     """
 
     NONE = 0
@@ -84,9 +85,10 @@ class Reason(enum.IntEnum):
     MANIFOLD_BOUNDARY = 103
     TOL = 104
     VERIFIED = 105
-    MANIFOLD_MISSING = 120
     UNVERIFIED = 106
     NONFINITE_GRADIENT = 107
+    COLLINEAR = 108
+    MANIFOLD_MISSING = 120
     SQUARES_OUT_OF_RANGE = 130
 
 
@@ -162,6 +164,11 @@ _REASON_MESSAGES = {
     (Status.PRECISION_LIMIT, Reason.SQUARES_OUT_OF_RANGE): (
         "The residuals are so small that their squares underflow, so x may be far from the best "
         "fit. Divide the residuals by their noise, or use curve_fit, which scales them itself."
+    ),
+    (Status.PRECISION_LIMIT, Reason.COLLINEAR): (
+        "Precision ran out: some parameters have so nearly the same effect on the residuals that "
+        "rounding error may hide a better fit, as for a polynomial in years or Unix time. Centre "
+        "the covariate, as in t - t.mean(), or remove a parameter."
     ),
     (Status.CONVERGED, Reason.NOISE): (
         "Converged: the optimality check found no decrease left beyond the noise in the "

@@ -321,6 +321,8 @@ class AbstractSolver(abc.ABC, Generic[State]):
             max_evals=as_int32(where(is_requested, self.monitor.maxfev - state.nfev, 0)),
             max_cg_iters=max_cg_iters,
             newton_solver=self.newton_solver,
+            # A fit that has a Jacobian tests that instead, in `fit_review.py`.
+            tests_collinearity=self._jacobian_factor(state) is None,
         )
 
     def _apply_check_result(self, state: State, outcome: CheckResult) -> State:
