@@ -11,9 +11,9 @@ a long way. So `check_optimality` takes one iteration of Newton's method, in fiv
 5. If H is singular or nearly so, ask whether rounding hides a lower point (`collinearity.py`).
 
 x is a minimum if the system was solved, the predicted decrease is at most `NOISE_MULTIPLE` (4)
-times the noise, neither search found a lower value, the noise itself is acceptably small, and step 5
-raised no doubt. A value that is zero but for the last digits of x may have a larger predicted
-decrease: itself.
+times the noise, neither search found a lower value, the noise itself is acceptably small, and
+step 5 raised no doubt. A value that is zero but for the last digits of x may have a larger
+predicted decrease: itself.
 `monitor.py` turns the result into a status, and `docs/stopping.md` describes it for users.
 
 The noise has two parts. `noise.value` is the error in a difference of two computed values.
@@ -178,6 +178,12 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
     trial = try_damped_newton_step(context, model, inputs.max_evals - num_evals)
     step_decreased = trial.value_decreased(margin)
     noise_level = jnp.maximum(noise.value, trial.noise)
+    if inputs.newton_solver is not NewtonSolverKind.DENSE:
+        # A negligible decrease that comes as predicted confirms the model. It is not worth the many
+        # products of another check.
+        largest_decrease = jnp.maximum(predicted_decrease, -trial.segment.value_change)
+        is_as_predicted = model.is_solved & trial.model_is_accurate
+        step_decreased &= ~(is_as_predicted & (largest_decrease <= NOISE_MULTIPLE * noise.value))
     num_evals += trial.num_evals
 
     # 4. Probe the rays. That is needless after a decrease. It is also useless if the trials were

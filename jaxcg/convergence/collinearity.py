@@ -202,8 +202,8 @@ def _take_sample(
     is_near = samples.index == _NEAR_STEP
     is_far = samples.index > _NEAR_STEP
 
-    # A hidden slope is about eps, and the noise at x is eps × radius. So the slope dominates between
-    # the radius and the distance at which the curvature takes over. This is their geometric mean.
+    # A hidden slope is about eps, and the noise at x is eps × radius. So the slope dominates from
+    # the radius to the distance at which the curvature takes over. This is their geometric mean.
     mean_step = lax.rsqrt(_TYPICAL_NULL_CURVATURE * space.eps * conditioning.radius)
     far_step = mean_step * _FAR_STEP_RATIO ** samples.index.astype(space.dtype)
     step = select((is_origin, space.scalar(-1)), (is_near, space.scalar(1)), otherwise=far_step)

@@ -40,7 +40,7 @@ from jaxcg.objectives.least_squares import ResidualObjective
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.vectors import Vector, stacks
 from jaxcg.vectors.layout import Layout, Space
-from jaxcg.vectors.scalars import as_int32, clip, safe_divide, tree_where, where
+from jaxcg.vectors.scalars import as_int32, clip, safe_divide, where
 from jaxcg.vectors.stacks import Matvec
 
 Gradient = Callable[[Vector], Vector]
@@ -237,7 +237,7 @@ class HessianOperator(NamedTuple):
         return vectors.scale(1 / step, gradient_change)
 
     def _longest_step(self, v: Vector) -> Array:
-        """Returns the largest t for which t v fits between the bounds, except any that are equal."""
+        """Returns the largest t for which t v fits in the box, ignoring equal bounds."""
         space = self.geometry.space
         box = (
             self.geometry.flat_part if isinstance(self.geometry, ProductManifold) else self.geometry
