@@ -310,6 +310,11 @@ class AbstractSolver(abc.ABC, Generic[State]):
         evals_left_for_checks = _MAX_CHECK_EVALS + 5 * state.nit - state.nfev
         max_cg_iters = jnp.minimum(jnp.maximum(state.nfev, _MIN_CG_ITERS), evals_left_for_checks)
 
+        # A fit tests its Jacobian for collinearity instead, in `fit_review.py`. On a manifold, the
+        # error of the projection in the normal directions would pass for collinearity.
+        has_jacobian = self._jacobian_factor(state) is not None
+        is_on_manifold = isinstance(self.geometry, ProductManifold)
+
         # The check knows no manifolds, so it works in local coordinates around the iterate.
         local = make_chart(objective, self.geometry, state.iterate)
         return CheckInputs(
@@ -321,8 +326,7 @@ class AbstractSolver(abc.ABC, Generic[State]):
             max_evals=as_int32(where(is_requested, self.monitor.maxfev - state.nfev, 0)),
             max_cg_iters=max_cg_iters,
             newton_solver=self.newton_solver,
-            # A fit that has a Jacobian tests that instead, in `fit_review.py`.
-            tests_collinearity=self._jacobian_factor(state) is None,
+            tests_collinearity=not (has_jacobian or is_on_manifold),
         )
 
     def _apply_check_result(self, state: State, outcome: CheckResult) -> State:

@@ -314,14 +314,17 @@ def test_a_projection_by_svd_has_its_tangent_at_repeated_singular_values():
 @pytest.mark.slow
 @pytest.mark.parametrize("manifold", [Unitary(), RankTwo(), Projector()])
 def test_a_manifold_needs_only_its_projection(manifold, float32):
-    target = np.float32(definite(4))
-    start = np.diag(np.float32([1, 1, 0.5, 0.5]))[:, [1, 0, 3, 2]] + np.float32(0.1) * np.eye(4)
-    result = jaxcg.minimize(lambda x: jnp.sum((x - target) ** 2), start, manifold=manifold)
-
-    values = np.linalg.eigvalsh(target)
-    nearest_values = {Unitary: 1, RankTwo: values * [0, 0, 1, 1], Projector: [0, 0, 1, 1]}
-    assert result.success
-    assert result.fun == pytest.approx(np.sum((values - nearest_values[type(manifold)]) ** 2), 1e-4)
+    nearest_values = {Unitary: 1, Projector: [0, 1, 1]}
+    for seed in range(6):
+        target = np.float32(definite(3, seed=seed))
+        start = np.float32(definite(3, seed=seed + 6))
+        result = jaxcg.minimize(
+            lambda x, target: jnp.sum((x - target) ** 2), start, target, manifold=manifold
+        )
+        values = np.linalg.eigvalsh(target)
+        distances = values - nearest_values.get(type(manifold), values * [0, 1, 1])
+        assert result.success
+        assert result.fun == pytest.approx(np.sum(distances**2), abs=1e-4)
 
 
 def test_a_sphere_over_several_axes_holds_the_ground_state_of_a_grid():
