@@ -1,6 +1,7 @@
 """The eager default takes a stronger preconditioner when a solve proves slow."""
 
 import pickle
+from types import SimpleNamespace
 
 import chex
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import jaxcg
-from jaxcg.drivers.method_switch import is_band_faster
+from jaxcg.drivers.method_switch import SwitchPolicy, is_band_faster
 
 SIZE = 3000
 SIGNAL = np.sin(np.linspace(0, 9, SIZE)) + np.random.default_rng(0).normal(size=SIZE)
@@ -83,6 +84,24 @@ def test_a_large_dense_factor_is_built_only_for_a_hessian_that_lasts():
     assert before_switch.preconditioner is None
     resumed = solve_valley(0, stop_at=900, resume=pickle.loads(pickle.dumps(before_switch)))
     chex.assert_trees_all_equal((resumed.x, resumed.nit), (quadratic.x, quadratic.nit))
+
+
+@pytest.mark.parametrize(("peak", "digits_left"), [(1e3, 11), (1e30, 5)])
+def test_one_huge_gradient_does_not_make_a_slow_solve_seem_finished(peak, digits_left):
+    # An early trial of a Poisson regression can have such a gradient. With 12 digits, a solve ends
+    # at 1e-12 of its peak, but no sooner than at 1e-6 of the norm at its first review.
+    monitor = SimpleNamespace(tol=0, maxiter=10_000, maxfev=10_000)
+    space = SimpleNamespace(eps=1e-12, layout=SimpleNamespace(real_size=100))
+    policy = SwitchPolicy(SimpleNamespace(solver=SimpleNamespace(monitor=monitor, space=space)))
+
+    def state_at(nit, gradient_norm):
+        iterate = SimpleNamespace(gradient_norm=gradient_norm)
+        progress = SimpleNamespace(peak_gradient_norm=peak)
+        return SimpleNamespace(nit=nit, nfev=nit, iterate=iterate, progress=progress)
+
+    first_review = policy._record(state_at(50, 1e3), previous=None)
+    iterations_left = policy._forecast_iterations(state_at(100, 1e2), first_review)
+    assert iterations_left == pytest.approx(50 * digits_left)
 
 
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
