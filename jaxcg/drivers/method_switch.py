@@ -418,7 +418,9 @@ def _make_room_for_band(problem: Problem, run: Run) -> tuple[Problem, int]:
         return isinstance(node, HessianPreconditioner)
 
     # The preconditioner may be nested inside L-BFGS.
-    (old,) = filter(is_hessian, jax.tree.leaves(solver, is_leaf=is_hessian))
+    old = next(filter(is_hessian, jax.tree.leaves(solver, is_leaf=is_hessian)), None)
+    if old is None:
+        return problem, 0  # It is the default's `Equilibration`, in a solve that cannot switch.
     can_afford_factor = int(solver.monitor.maxfev) - int(run.state.nfev) > old.plan.max_hvps
 
     # Where a dense factor fits, it serves for any band that is too wide. Sharded variables are

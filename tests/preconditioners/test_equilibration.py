@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg.inputs import build
 
 SIZE = 2**15 + 1  # The least for which the default stores no L-BFGS pairs.
 ONES = np.ones(SIZE, np.float32)
@@ -76,3 +77,12 @@ def test_a_resumed_solve_measures_the_scales_again_only_if_it_had_used_them():
     assert np.max(np.abs(interrupted.x - CENTRE)) > 1e-3
     resumed = solve(weights, 10, maxiter=80, resume=interrupted)
     np.testing.assert_allclose(resumed.x, CENTRE, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_eager_solve_that_cannot_switch_its_method_is_rescaled(monkeypatch):
+    monkeypatch.setattr(build, "is_sharded", lambda _: True)  # A sharded solve never switches.
+    data = spread_weights(1e6), np.float32(0), np.float32(0)
+    result = jaxcg.minimize(chain, 0 * ONES, data, tol=1.0)
+    assert (result.success, result.preconditioner) == (True, None)
+    assert result.nfev < 300
