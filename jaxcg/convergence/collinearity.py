@@ -144,10 +144,13 @@ def detect_lost_precision(
         Whether it may, and the number of evaluations.
     """
     space = context.geometry.space
-    # Along a null direction, x may have grown for no gain but a lucky rounding error.
-    from_rounding_x = where(conditioning.has_null_direction, noise.from_rounding_x, 0)
-    is_inaccurate = jnp.maximum(uncertainty, from_rounding_x) > max_uncertainty
-    may_cancel = conditioning.is_ill_conditioned & is_inaccurate
+    is_uncertain = uncertainty > max_uncertainty
+    rounding_matters = noise.from_rounding_x > max_uncertainty
+    # Along a null direction, x may have grown for no gain but a lucky rounding error. So either
+    # sign is then enough.
+    may_cancel = (conditioning.is_ill_conditioned & is_uncertain & rounding_matters) | (
+        conditioning.has_null_direction & (is_uncertain | rounding_matters)
+    )
     needs_origin = may_cancel | conditioning.is_graded
     first_index = as_int32(where(needs_origin, _ORIGIN, _NEAR_STEP))
 

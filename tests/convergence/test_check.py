@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from jaxcg.convergence.active_set import find_inactive, solve_with_bounds
+from jaxcg.convergence.check import CheckInputs, check_optimality
 from jaxcg.convergence.newton_solvers import choose_newton_solver, solve_newton_system
-from jaxcg.convergence.newton_system import NewtonSystem
+from jaxcg.convergence.newton_system import NewtonSolverKind, NewtonSystem
 from jaxcg.convergence.noise import estimate_noise
 from jaxcg.convergence.probes import CheckContext, probe_directions, try_damped_newton_step
+from jaxcg.convergence.stopping_tests import init_progress
 from jaxcg.geometry.base import Euclidean, Point
 from jaxcg.geometry.box import Box
 from jaxcg.objectives.hvp import make_hessian_operator
@@ -91,6 +93,83 @@ def test_the_system_is_unsolved_when_the_evaluations_run_out(size):
     model = solve_newton_system(make_system(fun, make_context(fun, np.zeros(size))), np.int32(4))
     assert not model.is_solved
     assert model.num_evals <= 4
+
+
+@pytest.mark.parametrize("kind", [NewtonSolverKind.DENSE, NewtonSolverKind.CG], ids=str)
+def test_a_product_that_is_not_finite_leaves_the_system_unsolved(kind):
+    def fun(x):
+        return jnp.sum(jnp.arange(1, 4) * x**2)
+
+    # At the minimum, with no slope at all, only the products can stand in the way of a solution.
+    system = make_system(fun, make_context(fun, np.zeros(3)))._replace(solver_kind=kind)
+
+    @jax.jit
+    def is_solved(error):
+        def hvp(v):
+            return [system.hessian.exact_hvp(v)[0].at[1].add(error)]
+
+        broken = system.hessian._replace(
+            gradient=lambda x: [jax.grad(fun)(x[0]) + error], exact_hvp=hvp, can_linearize=False
+        )
+        return solve_newton_system(system._replace(hessian=broken), MAX_EVALS).is_solved
+
+    assert [bool(is_solved(error)) for error in (0.0, np.inf, np.nan)] == [True, False, False]
+
+
+@pytest.mark.parametrize("kind", [NewtonSolverKind.DENSE, NewtonSolverKind.CG], ids=str)
+def test_differences_that_cannot_be_afforded_leave_the_system_unsolved(kind):
+    def saddle(x):
+        return jnp.sum(jnp.array([-3, 1, 0.01]) * x**2)
+
+    # With bounds a difference takes two gradients, so an odd budget leaves one that is of no use.
+    system = make_system(saddle, make_context(saddle, np.zeros(3), bounds=(-1, 1)))
+    by_differences = system.hessian._replace(exact_hvp=None, can_linearize=False)
+    system = system._replace(hessian=by_differences, solver_kind=kind)
+    solve = jax.jit(lambda max_evals: solve_newton_system(system, max_evals))
+    assert solve(MAX_EVALS).is_solved
+    for max_evals in (1, 3, 5):
+        model = solve(np.int32(max_evals))
+        assert model.num_evals <= max_evals
+        assert not model.is_solved
+
+
+def test_a_difference_fits_into_a_box_that_is_narrower_than_its_step():
+    matrix = np.array([[2.0, 1], [1, 3]])
+
+    def fun(x):
+        return x @ matrix @ x / 2
+
+    context = make_context(fun, [1, 2], bounds=([1 - 1e-7, -np.inf], [1 + 2e-7, np.inf]))
+    hessian = make_system(fun, context).hessian._replace(exact_hvp=None)
+    for v in np.array([[1.0, 0], [-1, 0], [1, -2]]):
+        np.testing.assert_allclose(hessian.hvp([jnp.asarray(v)])[0], matrix @ v, rtol=1e-6)
+
+
+def test_a_check_with_no_evaluations_left_for_its_probes_finds_no_minimum():
+    def saddle(x):
+        return 1 + x[0] ** 2 - x[1] ** 2
+
+    context = make_context(saddle, np.zeros(2))
+    point = context.geometry.with_norms(context.point._replace(is_stale=False))
+
+    @jax.jit
+    def check(max_evals):
+        inputs = CheckInputs(
+            objective=ScalarObjective(lambda x: (saddle(x), None), None),
+            geometry=context.geometry,
+            point=point,
+            progress=init_progress(context.geometry.space, point, has_ftol=False),
+            preconditioner=lambda v: v,
+            max_evals=max_evals,
+            max_cg_iters=MAX_EVALS,
+            newton_solver=NewtonSolverKind.DENSE,
+        )
+        return check_optimality(inputs)
+
+    results = [check(np.int32(max_evals)) for max_evals in range(30)]
+    assert any(result.system_solved and not result.value_decreased for result in results)
+    assert not any(result.is_minimum for result in results)
+    assert results[-1].value_decreased
 
 
 def test_a_redundant_direction_predicts_no_decrease_and_becomes_the_ray_to_probe():

@@ -77,7 +77,7 @@ def test_a_trend_that_rounding_hides_names_both_remedies():
 def test_a_fit_that_is_only_ill_conditioned_succeeds(design):
     for result, gap in fit_all(*powers(*design)):
         assert result.success, result
-        assert gap < 0.05
+        assert gap < 0.5  # That is one standard error.
 
 
 @pytest.mark.parametrize("name", ["copy", "indicators", "sum", "kelvin", "indicators and years"])

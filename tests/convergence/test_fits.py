@@ -208,6 +208,29 @@ def test_a_loss_that_reaches_zero_at_a_finite_point_does_not_diverge():
 
 
 @slow
+def test_soft_discs_below_jamming_relax_to_zero_energy():
+    radii = np.where(np.arange(60) % 2, 0.5, 0.7)
+    first, second = np.triu_indices(60, 1)
+
+    def overlaps(x, side, xp=jnp):
+        gaps = x[first] - x[second]
+        gaps -= side * xp.round(gaps / side)
+        distances = xp.sqrt(xp.sum(gaps**2, 1))
+        return xp.maximum(1 - distances / (radii[first] + radii[second]), 0)
+
+    def energy(x, side):
+        return jnp.sum(overlaps(x, side) ** 2) / 2
+
+    solve = jax.jit(lambda x0, side: jaxcg.minimize(energy, x0, (side,), method="hhsfr"))
+    generator = np.random.default_rng(0)
+    for packing_fraction in np.linspace(0.5, 0.8, 12):
+        side = np.float32(np.sqrt(np.pi * np.sum(radii**2) / packing_fraction))
+        result = solve(np.float32(side * generator.random((60, 2))), side)
+        assert result.success, (packing_fraction, result)
+        assert overlaps(np.float64(result.x), side, np).max() < 1e-4
+
+
+@slow
 @pytest.mark.parametrize("size", [40, 1100])
 def test_a_saddle_in_one_of_many_variables(size):
     weights = np.float32(np.geomspace(1, 30, size - 1))
