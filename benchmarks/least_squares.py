@@ -23,6 +23,7 @@ CHECKED = 200
 AS_GOOD = 1.001
 # Optimistix has no default. It gets the quickest of these at which 99% of its fits are as good.
 TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5
+CONDITIONS = 1e2, 1e5, 1e8
 
 
 def digits(found: Any, certified: np.ndarray) -> float:
@@ -121,6 +122,58 @@ def many(count: int, repeats: int, seed: int) -> str:
     )
 
 
+def empty_pixels(count: int, repeats: int, seed: int) -> str:
+    generator, t = np.random.default_rng(seed), np.linspace(-10, 10, 64)
+    peak = curves.curves("peak", count=1).model
+    fit_all = jax.jit(jax.vmap(lambda y, start: jaxcg.curve_fit(partial(peak, jnp), t, y, start)))
+
+    def by_scipy(ys: np.ndarray, starts: np.ndarray) -> None:
+        for y, start in zip(ys, starts, strict=True):
+            with warnings.catch_warnings(), contextlib.suppress(RuntimeError):
+                warnings.simplefilter("ignore")
+                optimize.curve_fit(partial(peak, np), t, y, start)
+
+    rows = []
+    for fraction in (0, 0.1):
+        truth = generator.uniform([20, -3, 1, 0], [100, 3, 3, 10], (count, 4))
+        truth[generator.permutation(count)[: int(fraction * count)], 0] = 0
+        y = peak(np, t, *truth.T[..., None]) + 2 * generator.normal(size=(count, len(t)))
+        starts = np.c_[np.ptp(y, axis=1), t[y.argmax(axis=1)], np.full(count, 2), y.min(axis=1)]
+
+        calls = {"jaxcg": partial(fit_all, y, starts), "SciPy": partial(by_scipy, y, starts)}
+        jax.block_until_ready(calls["jaxcg"]())
+        warm = timing.best_times(calls, repeats, seconds_each=2)
+        speed_up = ratio(warm["SciPy"] / warm["jaxcg"])
+        rows.append([f"{fraction:.0%}", duration(warm["jaxcg"]), duration(warm["SciPy"]), speed_up])
+
+    heading = f"**{count:,} peak fits under `vmap`**, warm, of which some have no peak to fit."
+    return f"{heading}\n\n{table(['pure noise', 'jaxcg', 'a loop of SciPy', 'speed-up'], rows)}"
+
+
+def conditioning(seed: int) -> str:
+    objective = jaxcg.LeastSquares(lambda x, matrix, y: matrix @ x - y)
+    generator, rows = np.random.default_rng(seed), []
+    for size in (128, 129, 400):
+        left, _, right = np.linalg.svd(generator.normal(size=(2 * size, size)), full_matrices=False)
+        y = generator.normal(size=2 * size)
+        row: list[Any] = [size]
+        for condition in CONDITIONS:
+            matrix = left * np.geomspace(1, 1 / condition, size) @ right
+            with jax.enable_x64():
+                result = jaxcg.minimize(objective, np.zeros(size), (matrix, y))
+            least = np.linalg.lstsq(matrix, y)[1][0] / 2
+            is_right = result.success and float(result.fun) <= (1 + 1e-6) * least
+            row.append(f"{int(result.nfev):,}" if is_right else "failed")
+        rows.append(row)
+
+    header = ["parameters", *(f"condition {condition:.0e}" for condition in CONDITIONS)]
+    return (
+        f"**Evaluations for a linear fit**, in float64.\n\n{table(header, rows)}\n\n"
+        "Up to 128 parameters, the whole Jacobian counts as one evaluation. With more, each "
+        "product with it counts as one."
+    )
+
+
 def _by_scipy(job: curves.Bundle) -> Callable[[], float]:
     """Runs SciPy's sparse solver. Each colour of J takes one compiled Jacobian-vector product."""
     cameras, points = job.start["cameras"], job.start["points"]
@@ -169,12 +222,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = cli.speed_parser(__doc__, repeats=3)
     parser.add_argument("--nist", type=Path, metavar="FOLDER", help="the folder of NIST's files")
     parser.add_argument("--seed", type=int, default=0, help="draw other data")
-    parts = "ordinary", "many", "bundles"
+    parts = "ordinary", "many", "empty", "conditioning", "bundles"
     parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
     options = parser.parse_args(arguments)
     sections = {
         "ordinary": partial(ordinary, options.seed),
         "many": partial(many, 4000, options.repeats, options.seed),
+        "empty": partial(empty_pixels, 5000, options.repeats, options.seed),
+        "conditioning": partial(conditioning, options.seed),
         "bundles": partial(bundles, options.repeats, options.seed),
     }
     try:
