@@ -37,6 +37,9 @@ from jaxcg.vectors.layout import Space
 from jaxcg.vectors.scalars import as_int32, clip, safe_divide, safe_sqrt, tree_where, where
 from jaxcg.vectors.stacks import matmul
 
+MAX_COLUMN_SHRINKAGE = 30
+"""A trial that shrinks a column of J by more is rejected. It was tuned with `benchmarks.nist`."""
+
 COLLINEARITY_TEST_EVALS = 5
 """The most that `is_limited_by_collinearity` costs: three values, and products with J and H."""
 
@@ -301,8 +304,9 @@ def _take_bundle_step(
     trial = _solve_gauss_newton(geometry, *linearize(state.next_x))
 
     # A step onto a plateau may be lower, but no gradient would lead back from there.
-    keeps_rank = trial.nullity <= state.best.nullity
-    is_better = (trial.point.value < state.best.point.value) & keeps_rank
+    has_shrunk = MAX_COLUMN_SHRINKAGE * trial.factor.column_norms < state.best.factor.column_norms
+    enters_plateau = jnp.any(has_shrunk) | (trial.nullity > state.best.nullity)
+    is_better = (trial.point.value < state.best.point.value) & ~enters_plateau
     best = tree_where(is_first | (is_better & trial.point.is_finite), trial, state.best)
     point = best.point
 

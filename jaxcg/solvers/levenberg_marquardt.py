@@ -32,6 +32,7 @@ from jax import Array, lax
 
 from jaxcg import vectors
 from jaxcg.convergence import fit_review
+from jaxcg.convergence.fit_review import MAX_COLUMN_SHRINKAGE
 from jaxcg.convergence.newton_system import NOISE_MULTIPLE
 from jaxcg.convergence.quick_test import increase_from_rounding_x
 from jaxcg.convergence.status import Reason, Request, Status
@@ -63,7 +64,7 @@ _MAX_DAMPING_DECREASE = 3  # The largest divisor after an ordinary accepted tria
 _EXACT_MODEL_TOL = 0.03  # With a gain ratio this near to 1, the model counts as exact,
 _EXACT_MODEL_DECREASE = 10  # and the damping is divided by this.
 _MAX_SCALE_DECAY = 2  # An entry of D shrinks by at most this factor for each accepted trial.
-_MAX_COLUMN_SHRINKAGE = 30  # A trial that shrinks a column of J by more is rejected.
+_PLATEAU_SCALE_INCREASE = 8  # It grows by this if a trial is rejected because its column shrank.
 
 # These were tuned on the bundle adjustments of `python -m benchmarks.least_squares`.
 _NUM_PROBES = 16  # The number of random products that estimate the norms of J's columns.
@@ -227,8 +228,9 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
         is_good_step = (predicted_decrease > 0) & (gain_ratio > _MIN_GAIN_RATIO) & point.is_finite
         # The ratio allows increases within the noise. They must not carry f above its first value.
         is_below_start = point.value <= state.progress.start_value
+        is_acceptable = is_searching & is_good_step & is_below_start
         enters_plateau = self._enters_plateau(point, state.linearization, linearization)
-        x_changed = is_searching & is_good_step & is_below_start & ~enters_plateau
+        x_changed = is_acceptable & ~vectors.any_true(enters_plateau)
 
         # In the other phases the trial is the iterate itself. The very first evaluation is kept
         # even if it is not finite, so that the result shows it.
@@ -240,11 +242,17 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
 
         damping = self._update_damping(state.damping, x_changed, gain_ratio)
         scales = self._update_scales(state.scales, linearization.column_norms, x_changed)
+        # A parameter near a plateau has a small scale, and so takes long steps. To restrain it by λ
+        # alone would bring the other parameters to a halt.
+        raised_scales = [
+            where(is_acceptable & enters, _PLATEAU_SCALE_INCREASE * scale, scale)
+            for enters, scale in zip(enters_plateau, state.scales, strict=True)
+        ]
         new_state = replace(
             state,
             iterate=tree_where(accepted, point._replace(x=x), previous),
             damping=where(is_searching, damping, state.damping),
-            scales=tree_where(accepted, scales, state.scales),
+            scales=tree_where(accepted, scales, raised_scales),
             linearization=tree_where(accepted, linearization, state.linearization),
             has_started=state.has_started | (accepted & ~moved_off_bounds),
             nit=state.nit + as_int32(x_changed),
@@ -305,16 +313,14 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
         from_residuals = safe_sqrt(point.value) * safe_sqrt(from_rounding_x / num_residuals)
         return ROUNDING_ULPS * (self.space.value_eps * point.value + from_residuals)
 
-    def _enters_plateau(self, point: Point, old: Linearization, new: Linearization) -> Array:
-        """Returns whether a parameter has almost no effect at the trial point, but had one before.
+    def _enters_plateau(self, point: Point, old: Linearization, new: Linearization) -> Vector:
+        """Returns a mask of the parameters that have lost nearly all effect at the trial point.
 
         An example is a decay rate so large that its exponential underflows. No gradient would
         lead back from there.
         """
         norm_pairs = zip(old.column_norms, new.column_norms, strict=True)
-        column_vanished = vectors.any_true(
-            [_MAX_COLUMN_SHRINKAGE * after < before for before, after in norm_pairs]
-        )
+        column_vanished = [MAX_COLUMN_SHRINKAGE * after < before for before, after in norm_pairs]
         if not self.geometry.is_bounded:
             return column_vanished
 
@@ -323,7 +329,7 @@ class LevenbergMarquardt(AbstractSolver[LMState]):
         is_on_bound = vectors.any_true(
             [gap == 0 for gap in self.geometry.distance_to_bounds(point.x)]
         )
-        return column_vanished & ~is_on_bound
+        return [block & ~is_on_bound for block in column_vanished]
 
 
 @pytree
@@ -513,7 +519,7 @@ class DenseLevenbergMarquardt(LevenbergMarquardt):
             (evals_left < 1, Reason.NONE.value),
             (is_minimum, Reason.VERIFIED.value),
             (has_decreased, Reason.NONE.value),
-            (is_collinear, Reason.UNCONFIRMED.value),
+            (is_collinear, Reason.COLLINEAR.value),
             otherwise=state.reason,
         )
 
@@ -614,7 +620,7 @@ class IterativeLevenbergMarquardt(LevenbergMarquardt):
         residual_norm = safe_sqrt(self.space.dot(output.residuals, output.residuals))
         is_too_small = vectors.any_true(
             [
-                jnp.abs(slope) > _MAX_COLUMN_SHRINKAGE * norm * residual_norm
+                jnp.abs(slope) > MAX_COLUMN_SHRINKAGE * norm * residual_norm
                 for slope, norm in zip(gradient, old_norms, strict=True)
             ]
         )

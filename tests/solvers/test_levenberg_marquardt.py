@@ -157,6 +157,22 @@ def test_linear_problems_with_bounds_by_qr_and_by_linear_cg(size):
     assert result.fun == pytest.approx(optimize.nnls(matrix, target)[1] ** 2 / 2, rel=1e-12)
 
 
+@pytest.mark.slow
+def test_rates_that_start_near_a_plateau_do_not_hold_back_the_amplitudes():
+    # This is the model and the far start of NIST's MGH17, with exact data.
+    t = np.arange(0.0, 330, 10)
+    truth = np.array([0.375, 1.94, -1.46, 0.0129, 0.0221])
+
+    def model(p):
+        return p[0] + p[1] * jnp.exp(-p[3] * t) + p[2] * jnp.exp(-p[4] * t)
+
+    objective = LeastSquares(lambda p, y: model(p) - y)
+    start = np.array([50.0, 150, -100, 1, 2])
+    result = jaxcg.minimize(objective, start, model(truth), tol=1e-10, maxfev=2000)
+    assert result.success
+    np.testing.assert_allclose(result.x, truth, rtol=1e-5)
+
+
 MANY = 130  # Too many parameters for a QR factor of the Jacobian.
 LINEAR = LeastSquares(lambda x, matrix, y: matrix @ x - y)
 # The second half of the parameters have zero columns for as long as the first half are zero.
