@@ -89,9 +89,12 @@ def describe_conditioning(
     """
     eps = system.eps
     magnitudes = jnp.abs(basis.curvatures)
-    is_null = magnitudes <= _NULL_CURVATURE_SLACK * null_curvature_threshold(eps)
-    null_ray = matmul(where(is_null, where(slopes > 0, -radius, radius), 0), directions)
+    is_surely_null = magnitudes <= null_curvature_threshold(eps)
+    null_ray = matmul(where(is_surely_null, where(slopes > 0, -radius, radius), 0), directions)
 
+    is_least = magnitudes == jnp.min(magnitudes)
+    is_nearly_null = magnitudes <= _NULL_CURVATURE_SLACK * null_curvature_threshold(eps)
+    is_null = is_surely_null | (is_least & is_nearly_null)
     rows = basis.rows * basis.scales[None]
     null_shares = jnp.sum(where(is_null[:, None], rows**2, 0), axis=0)
     takes_part = null_shares > _MIN_SHARE * jnp.max(null_shares)
@@ -110,7 +113,7 @@ def describe_conditioning(
     other_shares = jnp.sum(where(takes_part[None], 0, shares), axis=1)
     return Conditioning(
         is_ill_conditioned=jnp.any(magnitudes < eps),
-        has_null_direction=jnp.any(is_null),
+        has_null_direction=jnp.any(is_surely_null),
         is_graded=jnp.any(stays_tiny & (other_shares < _MIN_SHARE * length_sq)),
         null_ray=stacks.unravel_like(system.variable_sizes, null_ray),
         radius=radius,

@@ -458,6 +458,10 @@ class ConvergenceMonitor:
         # If the same x gives another value, the objective has changed since the solve was saved.
         # That does not follow if the old value was only an estimate: the solver may interpolate the
         # value at a line's minimum, in place of evaluating it (`from_interpolated`).
-        objective_changed = ~(jnp.abs(decrease) <= max_noise) & ~trial.from_interpolated
+        # Nor does it if the optimality check computed the old value, by code that rounds otherwise.
+        # Starting over would then repeat that check without end.
+        from_check = (trial.previous.value == progress.checked_value) & ~trial.previous.is_stale
+        is_comparable = ~(trial.from_interpolated | from_check)
+        objective_changed = ~(jnp.abs(decrease) <= max_noise) & is_comparable
         starts_over = trial.was_in_phase(REEVALUATE) & (trial.is_start | objective_changed)
         return tree_where(starts_over, self.init(trial.iterate), progress)

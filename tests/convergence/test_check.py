@@ -7,11 +7,12 @@ import pytest
 
 from jaxcg.convergence.active_set import find_inactive, solve_with_bounds
 from jaxcg.convergence.check import CheckInputs, check_optimality
+from jaxcg.convergence.monitor import ConvergenceMonitor, Limits
 from jaxcg.convergence.newton_solvers import choose_newton_solver, solve_newton_system
 from jaxcg.convergence.newton_system import NewtonSolverKind, NewtonSystem
 from jaxcg.convergence.noise import estimate_noise
 from jaxcg.convergence.probes import CheckContext, probe_directions, try_damped_newton_step
-from jaxcg.convergence.stopping_tests import init_progress
+from jaxcg.convergence.stopping_tests import REEVALUATE, TrialInfo, init_progress
 from jaxcg.geometry.base import Euclidean, Point
 from jaxcg.geometry.box import Box
 from jaxcg.objectives.hvp import make_hessian_operator
@@ -170,6 +171,36 @@ def test_a_check_with_no_evaluations_left_for_its_probes_finds_no_minimum():
     assert any(result.system_solved and not result.value_decreased for result in results)
     assert not any(result.is_minimum for result in results)
     assert results[-1].value_decreased
+
+
+@pytest.mark.parametrize("is_resumed", [False, True])
+def test_a_value_that_the_check_rounded_otherwise_does_not_restart_the_solve(is_resumed):
+    context = make_context(lambda x: 24.4 + jnp.sum(x**2), [0.0])
+    geometry = context.geometry
+    checked = geometry.with_norms(context.point._replace(is_stale=is_resumed))
+    again = checked._replace(value=checked.value + 0.3, is_stale=jnp.asarray(False))
+    monitor = ConvergenceMonitor.create(
+        geometry.space, Limits(), norm=np.inf, allows_noise=True, takes_newton_steps=False
+    )
+    progress = monitor.init(checked)._replace(start_value=100.0, checked_value=checked.value)
+
+    false = jnp.asarray(False)
+    flags = "is_start", "x_changed", "failed", "moved_off_bounds", "hit_nonfinite"
+    trial = TrialInfo(
+        previous=checked,
+        point=again,
+        iterate=again,
+        is_active=~false,
+        accepted=~false,
+        phase=jnp.int32(REEVALUATE),
+        nit=jnp.int32(5),
+        nfev=jnp.int32(9),
+        **dict.fromkeys(flags, false),
+        **dict.fromkeys(("step", "start_slope", "end_slope"), jnp.zeros(())),
+    )
+    # Only in a resumed solve can another value mean another objective, which starts a new record.
+    start_value = monitor.after_trial(progress, trial, geometry).progress.start_value
+    assert start_value == (again.value if is_resumed else 100)
 
 
 def test_a_redundant_direction_predicts_no_decrease_and_becomes_the_ray_to_probe():
