@@ -129,13 +129,14 @@ def run_quick_test(inputs: CheckInputs, jacobian: JacobianFactor | None) -> Chec
     uncertainty = jnp.maximum(ulp + from_residuals, newton.predicted_decrease)
     max_uncertainty = find_max_uncertainty(space, point, noise, progress, x_size)
     outward_ray = find_outward_ray(system, newton.step, trial, progress)
+    may_diverge = _may_diverge(evaluate, system, outward_ray, x_size, rounding_error)
     is_minimum = (
         newton.is_solved
         & (newton.predicted_decrease <= negligible_decrease)
         & (uncertainty <= max_uncertainty)
         & agrees_with_slopes
         & is_evaluated
-        & ~_may_diverge(evaluate, system, outward_ray, x_size, rounding_error)
+        & ~may_diverge
         & _keeps_active_set(system, newton.step)
     )
     if jacobian is not None:
@@ -147,12 +148,15 @@ def run_quick_test(inputs: CheckInputs, jacobian: JacobianFactor | None) -> Chec
     # A slow solve is tested seldom, so a poor step must not displace the check's better one.
     is_usable &= ~_has_check_better_step(system, newton, trial)
 
+    # On an asymptote the slopes show a decrease at every step, until the gradient underflows.
+    slopes_show_decrease = (segment.start_slope + segment.end_slope < 0) & ~may_diverge
+
     false = jnp.zeros_like(is_minimum)
     return CheckResult(
         point=point,
         better_point=trial,
         value_decreased=is_usable & (segment.value_change < -rounding_error) & ~is_minimum,
-        slopes_show_decrease=is_usable & (segment.start_slope + segment.end_slope < 0),
+        slopes_show_decrease=is_usable & slopes_show_decrease,
         model_is_accurate=-4 * jnp.abs(segment.end_slope) > segment.start_slope,
         system_solved=newton.is_solved,
         is_minimum=is_minimum,
