@@ -316,7 +316,7 @@ def _take_bundle_step(
         lambda row, rows: where(is_first, row, _push_row(row, rows)), newest, state.samples
     )
     cuts = jax.tree.map(_push_row, _as_sample(space, point), samples)
-    step, mean_gradient, predicted_decrease = _minimize_cuts(best, cuts)
+    flat_step, flat_gradient, predicted_decrease = _minimize_cuts(best, cuts)
 
     # On a kink the gradient is not small, so rounding x changes the value to first order.
     from_rounding_x = space.eps * jnp.sum(
@@ -329,11 +329,11 @@ def _take_bundle_step(
     is_stationary = predicted_decrease <= negligible_decrease
     is_on_kink = best.solution.predicted_decrease > NOISE_MULTIPLE * negligible_decrease
 
-    mean_gradient = stacks.unravel_like(point.gradient, mean_gradient)
+    mean_gradient = stacks.unravel_like(point.gradient, flat_gradient)
     leaves_bound = jnp.any(_find_free(geometry, point.x, mean_gradient) & ~best.is_free)
 
     is_usable = trial.point.is_finite & jnp.isfinite(predicted_decrease)
-    step = stacks.unravel_like(point.gradient, step)
+    step = stacks.unravel_like(point.gradient, flat_step)
     return BundleState(
         best=best,
         samples=samples,

@@ -41,7 +41,8 @@ _MAX_INT32 = 2**31 - 1
 _OPERATIONS_PER_ROUND_TRIP = 1e8
 
 # `run_in_groups` splits a batch into this many groups, unless they would then be too small to fill
-# a CPU's vector units. It gives a group this many steps at a time. They were tuned on peak fits.
+# a CPU's vector units. It gives a group this many steps at a time. They were tuned on the fits
+# of `python -m benchmarks.least_squares --parts many empty`.
 _NUM_GROUPS = 64
 _MIN_GROUP_LANES = 64
 _STEPS_PER_TURN = 16
