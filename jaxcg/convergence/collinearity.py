@@ -65,14 +65,14 @@ class _Samples(NamedTuple):
         min_slope: The least of the estimates (f(x + t d) - f(x)) / t over the far steps t d.
         max_slope: The greatest of them.
         may_have_slope: Whether every step along the ray is consistent with a hidden slope.
-        index: The number of the next sample.
+        number: The index of the next sample.
     """
 
     origin_value: Array
     min_slope: Array
     max_slope: Array
     may_have_slope: Array
-    index: Array
+    number: Array
 
 
 def describe_conditioning(
@@ -158,8 +158,8 @@ def detect_lost_precision(
     first_index = as_int32(where(needs_origin, _ORIGIN, _NEAR_STEP))
 
     def cond_fun(samples: _Samples) -> Array:
-        is_wanted = (samples.index == _ORIGIN) | samples.may_have_slope
-        return is_wanted & (samples.index < jnp.minimum(_NUM_SAMPLES, first_index + max_evals))
+        is_wanted = (samples.number == _ORIGIN) | samples.may_have_slope
+        return is_wanted & (samples.number < jnp.minimum(_NUM_SAMPLES, first_index + max_evals))
 
     zero = jnp.zeros_like(value_scale)
     init_state = _Samples(
@@ -167,11 +167,11 @@ def detect_lost_precision(
         min_slope=zero + jnp.inf,
         max_slope=zero - jnp.inf,
         may_have_slope=conditioning.has_null_direction,
-        index=first_index,
+        number=first_index,
     )
     body_fun = functools.partial(_take_sample, context, conditioning, value_scale)
     samples = while_loop(cond_fun, body_fun, init_state, context.point)
-    has_hidden_slope = samples.may_have_slope & (samples.index == _NUM_SAMPLES)
+    has_hidden_slope = samples.may_have_slope & (samples.number == _NUM_SAMPLES)
 
     # A poor start makes the decrease as large as one likes, so f(0) gives the scale of the data.
     # If that is zero there are no data to lose, as in Σ (xᵢ - xⱼ)².
@@ -182,7 +182,7 @@ def detect_lost_precision(
     cancels = may_cancel & has_data & (noise.from_rounding_x > data_rounding)
 
     may_hide_decrease = has_hidden_slope | (conditioning.is_graded & ~is_exact_fit)
-    return may_hide_decrease | cancels, samples.index - first_index
+    return may_hide_decrease | cancels, samples.number - first_index
 
 
 def _project_out(rows: Array, is_chosen: Array) -> Array:
@@ -204,14 +204,14 @@ def _take_sample(
     """Evaluates f at the origin or on the null ray. One loop does both, to compile f only once."""
     point = context.point
     space = context.geometry.space
-    is_origin = samples.index == _ORIGIN
-    is_near = samples.index == _NEAR_STEP
-    is_far = samples.index > _NEAR_STEP
+    is_origin = samples.number == _ORIGIN
+    is_near = samples.number == _NEAR_STEP
+    is_far = samples.number > _NEAR_STEP
 
     # A hidden slope is about eps, and the noise at x is eps × radius. So the slope dominates from
     # the radius to the distance at which the curvature takes over. This is their geometric mean.
     mean_step = lax.rsqrt(_TYPICAL_NULL_CURVATURE * space.eps * conditioning.radius)
-    far_step = mean_step * _FAR_STEP_RATIO ** samples.index.astype(space.dtype)
+    far_step = mean_step * _FAR_STEP_RATIO ** samples.number.astype(space.dtype)
     step = select((is_origin, space.scalar(-1)), (is_near, space.scalar(1)), otherwise=far_step)
     direction = tree_where(is_origin, vectors.upcast(point.x), conditioning.null_ray)
     value = context.evaluate(context.geometry.retract(point.x, step, direction)).value
@@ -235,5 +235,5 @@ def _take_sample(
         min_slope=min_slope,
         max_slope=max_slope,
         may_have_slope=samples.may_have_slope & is_consistent,
-        index=samples.index + 1,
+        number=samples.number + 1,
     )

@@ -237,7 +237,7 @@ def probe_directions(
         min_step, max_step, growth = stacks.get_row([min_steps, max_steps, growth_rates], index)
         line = _HalfLine(
             rays=rays,
-            index=index,
+            ray_index=index,
             is_backward=(state.num_half_lines & 1) == 1,
             min_step=min_step,
             max_step=max_step,
@@ -305,7 +305,7 @@ class _HalfLine(NamedTuple):
 
     Attributes:
         rays: The forward directions of all the rays.
-        index: Which of them this half-line follows.
+        ray_index: Which of them this half-line follows.
         is_backward: Whether the half-line goes against the ray.
         min_step: The first step to try.
         max_step: The search ends when f is still flat at a step of at least this length.
@@ -313,7 +313,7 @@ class _HalfLine(NamedTuple):
     """
 
     rays: list[Vector]
-    index: Array
+    ray_index: Array
     is_backward: Array
     min_step: Array
     max_step: Array
@@ -323,7 +323,7 @@ class _HalfLine(NamedTuple):
         """Returns `signed_step * ray`. Selecting after scaling spares a copy of the ray."""
         move = vectors.scale(signed_step, self.rays[0])
         for index, ray in enumerate(self.rays[1:], start=1):
-            move = tree_where(self.index == index, vectors.scale(signed_step, ray), move)
+            move = tree_where(self.ray_index == index, vectors.scale(signed_step, ray), move)
         return move
 
 
