@@ -1,5 +1,6 @@
 """The code in the README, the manual and the docstrings runs."""
 
+import dataclasses
 import doctest
 import inspect
 import operator
@@ -121,6 +122,20 @@ def test_docstring(name):
 def test_the_summary_has_the_figures_of_the_tables(page):
     tables = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
     assert headlines.summary(tables) in (ROOT / page).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("record", "page"),
+    [
+        (jaxcg.Result, "minimising.md"),
+        (jaxcg.History, "minimising.md"),
+        (jaxcg.Products, "hybrids.md"),
+    ],
+)
+def test_a_guide_names_every_public_field(record, page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    fields = getattr(record, "_fields", None) or [each.name for each in dataclasses.fields(record)]
+    assert [name for name in fields if name[0] != "_" and f"`{name}`" not in text] == []
 
 
 def test_every_example_has_a_page():
