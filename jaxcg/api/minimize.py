@@ -167,7 +167,7 @@ def _choose_eager_driver(problem: traced.Problem) -> Callable[..., Result]:
     if problem.may_switch_method:
         return method_switch.solve_with_switch
 
-    # Only `preconditioner="hessian"` asks its driver to factor the Hessian.
+    # `preconditioner="hessian"` makes this request, and so does the default on a large problem.
     is_nonlinear_cg = isinstance(problem.solver, NonlinearCG)
     if is_nonlinear_cg and Request.REFACTOR in problem.solver.possible_requests:
         return method_switch.solve_with_hessian

@@ -196,9 +196,9 @@ RULE_FAILED_MESSAGE = (
 
 _ADVICE_FOR_FLOAT32 = "Using float64 may also help: jax.config.update('jax_enable_x64', True)."
 _ADVICE_FOR_SLOW_SOLVES = (
-    'If progress is slow on a smooth objective, pass preconditioner="hessian". That cannot help at '
-    "a kink, such as that of abs: rewrite the kink with bounds, like the lasso in the manual's "
-    "recipes."
+    'If progress is slow on a smooth objective with no manifold, pass preconditioner="hessian". '
+    "That cannot help at a kink, such as that of abs: rewrite the kink with bounds, like the lasso "
+    "in the manual's recipes."
 )
 
 
