@@ -30,6 +30,7 @@ from jaxcg.geometry.product_manifold import ProductManifold
 from jaxcg.history import History
 from jaxcg.jax_compat.cache import cached_jit
 from jaxcg.jax_compat.sharding import is_sharded
+from jaxcg.jax_compat.workarounds import MAX_UNOPTIMISED_OPERATIONS
 from jaxcg.result import Result, defer_state, result_from_state
 from jaxcg.solvers.base import SolverState
 from jaxcg.solvers.nonlinear_cg import is_interpolated
@@ -227,6 +228,11 @@ def _compile(
     operations = problem.operations + problem.solver.step_operations()
     if function in (traced.init_run, _run_quick_test):
         operations *= _SHORT_PROGRAM_FRACTION
+
+    # Unoptimised code fuses no multiply-add, and so rounds differently from the user's own `jit`.
+    # A gradient that met a tight `tol` here might then miss it there.
+    if np.asarray(problem.solver.monitor.tol) >= 0:
+        operations = max(operations, MAX_UNOPTIMISED_OPERATIONS)
     return cached_jit(function, problem, donate, operations)
 
 

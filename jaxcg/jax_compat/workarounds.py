@@ -26,12 +26,18 @@ _enabled_workarounds = {"fast_compile", "split"}
 # Tuned on pytrees of 8 to 500 leaves. With fewer parts than this, plain slices compile as fast.
 _MIN_PARTS_TO_HIDE_OFFSETS = 16
 
+MAX_UNOPTIMISED_OPERATIONS = 1e4
+"""A program whose step takes fewer elementwise operations than this is not optimised at all."""
+
 # Each set of options serves programs of up to this many elementwise operations in a step. They were
 # tuned with `python -m benchmarks.plain_call`. Unoptimised code runs up to five times slower, which
 # matters little while a step is mostly fixed costs. XLA's older code generator, which has no
 # fusion emitters, loses at most about a third.
 _FAST_COMPILE_OPTIONS: dict[float, dict[str, Any]] = {
-    1e4: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    MAX_UNOPTIMISED_OPERATIONS: {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 0,
+    },
     1e5: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
     2e7: {"xla_cpu_use_fusion_emitters": False},
 }
