@@ -168,6 +168,11 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
             system = system._replace(hessian=system.hessian.linearize())
         model, newton_step = solve_with_bounds(geometry, system, inputs.max_evals - num_evals)
     else:
+        if inputs.newton_solver is NewtonSolverKind.CG:
+            # An early stop cannot confirm a minimum. So CG runs to its end at a stall, and after a
+            # check that found no decrease.
+            is_in_doubt = progress.is_stalled | (progress.check_threshold < space.max_float)
+            system = system._replace(may_stop_early=~is_in_doubt)
         model = solve_newton_system(system, inputs.max_evals - num_evals)
         newton_step = model.newton_step()
     predicted_decrease = model.predicted_decrease * system.value_scale

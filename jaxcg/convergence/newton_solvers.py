@@ -126,7 +126,8 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
 
         decrease_bound = (decrease so far) + Σ |rᵢ| dᵢ,    dᵢ = _NEARBY_FRACTION × sizeᵢ
 
-    CG keeps the least such bound over its iterates.
+    CG keeps the least such bound over its iterates. If `system.may_stop_early`, it also leaves the
+    system unsolved once that bound shows the step to be good enough (see `_has_small_decrease`).
     """
     space = system.space
     noise = system.noise
@@ -149,6 +150,8 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
         # Negative curvature with a large decrease already shows that x is no minimum.
         is_indefinite = state.min_curvature < 0
         disproves_minimum = is_indefinite & (state.decrease > _CLEAR_DECREASE_MULTIPLE * noise)
+        if system.may_stop_early is not None:
+            disproves_minimum |= system.may_stop_early & _has_small_decrease(noise, state)
         can_afford_product = state.num_evals + hessian.evals_per_hvp <= max_evals
         return ~has_converged(state) & ~disproves_minimum & can_afford_product
 
@@ -199,6 +202,24 @@ def _has_cg_converged(rtol: float, noise: Array, has_autodiff: bool, state: Line
     only_rounding_remains = may_be_singular & is_flat_nearby & has_autodiff
 
     return only_rounding_remains | is_residual_small
+
+
+def _has_small_decrease(noise: Array, state: LinearCGState) -> Array:
+    """Returns whether x just fails to be a minimum, and CG has most of the decrease nearby.
+
+    The verdict is then certain, and the next check must solve a new system whatever CG does here.
+    Going on can even spoil the step. If f is constant along a curve, as under rotations of a basis,
+    then away from a minimum the model has a slope along the tangent but almost no curvature. CG's
+    residual never drops below that slope, and its step grows without limit along the tangent.
+
+    A large decrease is different. The solve is then slow, and gains from an accurate Newton step.
+    """
+    nearby_decrease = jnp.minimum(state.decrease, state.decrease_bound)
+    return (
+        (nearby_decrease > NOISE_MULTIPLE * noise)
+        & (state.decrease <= _CLEAR_DECREASE_MULTIPLE * noise)
+        & (state.decrease_bound <= 2 * state.decrease)
+    )
 
 
 def _min_curvature_ray_from_cg(system: NewtonSystem, state: LinearCGState) -> Vector:

@@ -83,6 +83,8 @@ class NewtonSystem(NamedTuple):
             difference, g(x + h) - g(x). It makes h long enough for rounding not to spoil that.
         max_cg_iters: The number of products after which `NewtonSolverKind.CG` gives up.
         solver_kind: How to solve the system.
+        may_stop_early: Whether linear CG may leave the system unsolved, once it has a good step and
+            x cannot be a minimum. `None` leaves that test out of the program.
     """
 
     hessian: HessianOperator
@@ -94,6 +96,7 @@ class NewtonSystem(NamedTuple):
     difference_curvature: Array
     max_cg_iters: Array
     solver_kind: NewtonSolverKind
+    may_stop_early: Array | None = None
 
     @property
     def gradient(self) -> Vector:

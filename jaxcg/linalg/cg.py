@@ -158,7 +158,8 @@ def _run_iteration(
     p = state.direction
     hp, num_evals = matvec(p, state.num_evals)
     curvature = dot(p, hp)
-    inv_sqrt_curvature = safe_divide(1, safe_sqrt(jnp.abs(curvature)))
+    has_curvature = (curvature != 0) & jnp.isfinite(curvature)
+    inv_sqrt_curvature = 1 / jnp.sqrt(where(has_curvature, jnp.abs(curvature), jnp.inf))
     slope = dot(p, state.residual)  # The rate at which q decreases along p.
 
     alpha = where(is_first, safe_sqrt(energy) * inv_sqrt_curvature, safe_divide(slope, curvature))
@@ -166,10 +167,10 @@ def _run_iteration(
     x = vectors.add(state.x, vectors.scale(where(is_reversed, -alpha, alpha), p))
     residual = vectors.subtract(state.residual, vectors.scale(alpha, hp))
 
-    # A step decreases q by α (p·r - α p·Hp / 2). For the α of CG, that is α p·r / 2. That α
-    # has the sign of the curvature built in, so `sign` makes a reversed step count as a decrease.
-    mean_slope = where(is_first, slope - alpha * curvature / 2, slope * jnp.sign(curvature) / 2)
-    decrease = state.decrease + alpha * mean_slope
+    # A step decreases q by α (p·r - α p·Hp / 2). For the α of CG, that is α p·r / 2, which has the
+    # sign of the curvature. So `abs` makes a reversed step count as a decrease.
+    first_decrease = alpha * (slope - alpha * curvature / 2)
+    decrease = state.decrease + where(is_first, first_decrease, jnp.abs(alpha * slope) / 2)
 
     decrease_bound = state.decrease_bound
     if sizes is not None:

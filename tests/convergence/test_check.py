@@ -12,6 +12,7 @@ from jaxcg.convergence.newton_solvers import choose_newton_solver, solve_newton_
 from jaxcg.convergence.newton_system import NewtonSolverKind, NewtonSystem
 from jaxcg.convergence.noise import estimate_noise
 from jaxcg.convergence.probes import CheckContext, probe_directions, try_damped_newton_step
+from jaxcg.convergence.status import Status
 from jaxcg.convergence.stopping_tests import REEVALUATE, TrialInfo, init_progress
 from jaxcg.geometry.base import Euclidean, Point
 from jaxcg.geometry.box import Box
@@ -86,6 +87,49 @@ def test_the_model_gives_the_newton_step(size, condition):
     model = solve_newton_system(make_system(fun, make_context(fun, np.zeros(size))), MAX_EVALS)
     assert model.is_solved
     np.testing.assert_allclose(model.newton_step()[0], solution, atol=1e-5 * np.abs(solution).max())
+
+
+def test_cg_stops_early_only_at_a_small_decrease_and_while_the_solve_makes_progress():
+    curvatures = np.geomspace(1e-3, 0.1, 200)
+    eps = np.finfo(float).eps
+
+    @jax.jit
+    def check(decrease, **changes):
+        # The minimum of this quadratic is 1 - `decrease`, and the noise in its value is 1 to 2 eps.
+        slopes = jnp.sqrt(2 * decrease * curvatures / len(curvatures))
+
+        def fun(x):
+            return 1 + jnp.sum(curvatures * (x - 1) ** 2 / 2 + slopes * (x - 1))
+
+        context = make_context(fun, np.ones(200))
+        point = context.geometry.with_norms(context.point._replace(is_stale=False))
+        progress = init_progress(context.geometry.space, point, has_ftol=False)
+        inputs = CheckInputs(
+            objective=ScalarObjective(lambda x: (fun(x), None), None),
+            geometry=context.geometry,
+            point=point,
+            progress=progress._replace(**changes),
+            preconditioner=lambda v: v,
+            max_evals=MAX_EVALS,
+            max_cg_iters=MAX_EVALS,
+            newton_solver=NewtonSolverKind.CG,
+        )
+        return check_optimality(inputs)
+
+    fresh = {"stall_status": Status.RUNNING.value, "check_threshold": float(np.finfo(float).max)}
+    assert check(2 * eps, **fresh).is_minimum
+    assert check(1000 * eps, **fresh).system_solved
+
+    early = check(40 * eps, **fresh)
+    assert not early.system_solved
+    assert not early.is_minimum
+    assert early.value_decreased
+    assert (1 - early.better_point.value) / eps == pytest.approx(40, abs=2)
+
+    for doubt in {"stall_status": Status.PRECISION_LIMIT.value}, {"check_threshold": 1.0}:
+        full = check(40 * eps, **(fresh | doubt))
+        assert full.system_solved
+        assert full.num_evals > early.num_evals
 
 
 @pytest.mark.parametrize("size", [5, 60, 1100])
