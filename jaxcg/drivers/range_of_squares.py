@@ -35,9 +35,9 @@ def review_range_of_squares(
     if not isinstance(objective, ResidualObjective):
         return state
 
-    # Underflow takes up to `tiny` from each square. That must be negligible beside their sum.
+    # Underflow takes up to `tiny` from each square. Below this cost, that exceeds rounding error.
     limits = jnp.finfo(solver.space.value_dtype)
-    min_cost = objective.num_residuals * float(limits.tiny / limits.eps**0.5)
+    min_cost = objective.num_residuals * float(limits.tiny / limits.eps)
 
     claims_minimum = (state.status == Status.CONVERGED.value) & (state.reason != Reason.TOL.value)
     has_verdict = claims_minimum | (state.status == Status.PRECISION_LIMIT.value)

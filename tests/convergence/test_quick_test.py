@@ -49,6 +49,15 @@ def test_a_saddle_point_is_left_to_the_check_which_escapes(requests):
     np.testing.assert_allclose(np.abs(result.x - 1), [0, 1], atol=1e-7)
 
 
+def test_a_newton_step_onto_an_infinite_value_is_refused():
+    def cliff(x):
+        return jnp.where(x[0] > 0, -jnp.inf, jnp.sum((x - 1) ** 2))
+
+    result = jaxcg.minimize(cliff, np.zeros(2))
+    assert not result.success
+    assert np.isfinite(result.fun)
+
+
 def test_a_redundant_variable_is_left_to_the_check_which_accepts_it(requests):
     result = solve([3, 5], curvatures=[1, 0], quartic_weights=[1, 0])
     assert Request.CHECK in requests
