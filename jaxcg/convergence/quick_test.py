@@ -123,7 +123,7 @@ def run_quick_test(inputs: CheckInputs, jacobian: JacobianFactor | None) -> Chec
     rounding_error = find_ordinary_rounding_error(space, point, noise, progress) + from_residuals
     # The trapezoid rule is off by 8% of the decrease for a Newton step on an exponential.
     max_model_error = rounding_error + jnp.abs(segment.value_change) / 8
-    agrees_with_slopes = trial.is_finite & (segment.model_error <= max_model_error)
+    agrees_with_slopes = jnp.isfinite(trial.value) & (segment.model_error <= max_model_error)
     is_usable = agrees_with_slopes & is_evaluated & (trial.value <= progress.start_value)
 
     negligible_decrease = NOISE_MULTIPLE * ulp + 2 * noise.from_rounding_x
