@@ -59,8 +59,8 @@ MAX_DENSE_SIZE = 1024
 # CG stops at negative curvature once the decrease is this many times the noise, which is far more
 # than a minimum may have.
 _CLEAR_DECREASE_MULTIPLE = 100
-# CG starts from a random s with s·Hs = this × rtol × noise, well above its tolerance of a few
-# rtol × noise. The iterations that remove s again let a direction of negative curvature grow.
+# CG starts from a random s with s·Hs = this × rtol × noise, well above its tolerance, rtol × noise.
+# The iterations that it takes to remove s again let a direction of negative curvature grow.
 _RANDOM_START_FACTOR = 1e4
 # "Nearby" means within this fraction, 3%, of each variable's size. A slope that gains 100 times the
 # noise over the whole size is taken for rounding error. Nearby it gains 3 times, which is
@@ -188,10 +188,9 @@ def _solve_by_cg(system: NewtonSystem, max_evals: Array) -> QuadraticModel:
 
 def _has_cg_converged(rtol: float, noise: Array, has_autodiff: bool, state: LinearCGState) -> Array:
     """Returns whether further iterations of CG could add nothing that matters to the decrease."""
-    # The verdict is certain once the remainder cannot bring the decrease above what is negligible.
-    # If the decrease is about that large already, the remainder need only be small beside it.
-    max_remainder = jnp.maximum(NOISE_MULTIPLE * noise - state.decrease, state.decrease)
-    is_residual_small = state.scaled_residual_sq <= rtol * max_remainder
+    # Once the decrease exceeds the noise, the remainder need only be small beside that decrease.
+    # A looser test would leave negative curvature fewer iterations in which to show itself.
+    is_residual_small = state.scaled_residual_sq <= rtol * jnp.maximum(noise, state.decrease)
 
     # Along redundant parameters, the curvature is rounding error of either sign, and the residual
     # never becomes small. CG may then stop if no decrease is possible nearby (see `_solve_by_cg`).
