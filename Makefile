@@ -13,11 +13,12 @@ demo: $(VENV)/installed-examples
 	$(BIN)/python examples/salt_and_pepper.py
 	$(BIN)/python examples/digits_softmax.py
 
+# A file's tests stay in one worker, since they share compiled programs.
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow and not devices"
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow and not devices"
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 # The sharded tests, and a few others again beside three idle devices.
 test-devices: $(VENV)/installed-test

@@ -140,6 +140,7 @@ def test_a_broken_extra_keeps_its_own_error(tmp_path, monkeypatch):
         import_extra("broken_extra", "plot")
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra():
     code = "import sys, jaxcg.plot; print(sorted({'matplotlib', 'tqdm'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -102,6 +102,7 @@ def test_a_line_on_unix_time_in_float32():
     assert covariance[1, 1] == pytest.approx(expected_covariance[0, 0], rel=0.01)
 
 
+@pytest.mark.slow
 def test_no_degrees_of_freedom_give_an_infinite_covariance():
     with pytest.warns(optimize.OptimizeWarning, match="could not be estimated"):
         x, covariance = jaxcg.curve_fit(lambda t, a, b: a + b * t, [0, 1], [1, 3])

@@ -34,6 +34,7 @@ def test_each_row_is_the_single_solve_from_its_start(batch_size):
         assert search.results.nfev[row] == single.nfev
 
 
+@pytest.mark.slow
 def test_minima_are_counted():
     search = jaxcg.multistart(himmelblau, STARTS)
     minima = search.minima()
@@ -83,6 +84,7 @@ def test_a_hundred_thousand_starts_with_a_bar(capsys):
     assert "100000/100000" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_bounds_history_preconditioner_and_callback():
     seen = []
     search = jaxcg.multistart(
@@ -102,6 +104,7 @@ def test_bounds_history_preconditioner_and_callback():
     assert len(seen) == search.results.nit.sum()
 
 
+@pytest.mark.slow
 def test_the_best_has_a_derivative():
     def best(a):
         starts = jnp.array([np.nan, -2.0, 2.0])
@@ -124,6 +127,7 @@ def test_bad_input_raises_an_error_that_names_it(starts, options, words):
         jaxcg.multistart(himmelblau, starts, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -145,6 +149,7 @@ def test_a_success_names_its_test_where_the_options_decide_it(options, words):
     assert search.best.message.startswith("Converged: tol or ftol")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_traced", [False, True], ids=["eager", "jvp"])
 def test_a_solve_with_a_callback_compiles_once_and_caches_nothing(is_traced, monkeypatch):
     num_traces = 0

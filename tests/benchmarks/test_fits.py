@@ -15,6 +15,7 @@ def family(name, dtype="float64", seed=0):
     return [case.load() for case in fits.cases(dtype, seed) if case.group == name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_truth_is_the_minimum_on_the_rounded_data(name):
     problems = family(name, "float32")

@@ -52,6 +52,7 @@ def altered_rosenbrock(x, factor, unit, offset):
     return factor * rosenbrock(x / unit) + offset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-3), (np.float64, 1e-6)])
 def test_rosenbrock_at_any_scale(solve, dtype, error):
     changes = [(1, 1, 0), (1e-12, 1, 0), (1e12, 1, 0), (1, 1e-6, 0), (1, 1e6, 0)]
@@ -139,6 +140,7 @@ def naive_logistic(w, features, labels):
     return -jnp.sum(labels * jnp.log(p) + (1 - labels) * jnp.log(1 - p))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(("rows", "spread"), [(1000, 30.0), (100_000, 1.0)])
 def test_summed_logistic_loss(solve, rows, spread):

@@ -76,6 +76,7 @@ def shape(x, which):
     return jax.lax.switch(which, list(SHAPES.values()), x)
 
 
+@pytest.mark.slow
 @each_method
 def test_stationary_starts_asymptotes_and_unbounded_slopes(method):
     def solve_shape(name):
@@ -253,6 +254,7 @@ def test_many_redundant_parameters_do_not_diverge():
         assert stalled.status == Status.PRECISION_LIMIT
 
 
+@pytest.mark.slow
 def test_rounding_error_from_a_growing_x_does_not_justify_a_success():
     def sum_of_squares(w, powers, y):
         return jnp.sum((powers @ w - y) ** 2)

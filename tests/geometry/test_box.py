@@ -211,6 +211,7 @@ def test_a_linear_objective_ends_in_a_corner():
     np.testing.assert_array_equal(result.x, [1e6, -5, -5])
 
 
+@pytest.mark.slow
 def test_a_real_leaf_is_bounded_beside_a_complex_one():
     def fun(p):
         return jnp.sum(jnp.abs(p["z"] - 1j) ** 2) + (p["r"] + 1) ** 2

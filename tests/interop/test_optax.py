@@ -84,6 +84,7 @@ def test_takes_no_step_once_converged(dtype):
     assert state.num_linesearch_steps == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hhsfr", Method(tol=1e-8)], ids=["plain", "tol"])
 def test_without_verification_a_solve_converges_and_then_takes_no_step(method):
     optimiser = jaxcg.nonlinear_cg(method, verify=False)
@@ -117,6 +118,7 @@ def test_an_entry_whose_nan_is_zeroed_is_frozen_only_while_it_is_nan():
     np.testing.assert_allclose(x, [2, 3], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_start_that_is_not_finite_gives_zero_updates():
     x, state = train(jaxcg.nonlinear_cg(), lambda x: jnp.sum(jnp.log(x)), START, 2)
     np.testing.assert_array_equal(x, START)
@@ -133,6 +135,7 @@ def test_complex_parameters(method):
     np.testing.assert_allclose(z, 1j, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_chain_with_a_frozen_leaf_and_clipping():
     optimiser = optax.chain(
         optax.masked(optax.set_to_zero(), {"free": False, "frozen": True}),
@@ -147,6 +150,7 @@ def test_chain_with_a_frozen_leaf_and_clipping():
     np.testing.assert_allclose(x["free"], 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_partition_works_or_names_the_remedy():
     transforms = {"fit": jaxcg.nonlinear_cg(Method(tol=1e-9)), "hold": optax.set_to_zero()}
     optimiser, x = optax.partition(transforms, {"w": "fit", "b": "hold"}), {"w": START, "b": 1.0}
@@ -270,6 +274,7 @@ def test_a_changing_batch_decreases_each_loss_and_restarts_a_stopped_solve(metho
         np.testing.assert_allclose(x, centre, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_eager_updates_compile_once_and_ignore_keywords_for_other_transformations(compilations):
     optimiser, x = jaxcg.nonlinear_cg("hhsfr"), jnp.asarray(START)
     state, evaluate = optimiser.init(x), jax.jit(jax.value_and_grad(rosenbrock))
@@ -298,6 +303,7 @@ def test_mistakes_are_named():
         optimiser.init(eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)))
 
 
+@pytest.mark.slow
 def test_flax_nnx_model():
     model = nnx.Linear(3, 1, param_dtype=jnp.float64, rngs=nnx.Rngs(0))
     optimiser = nnx.Optimizer(model, jaxcg.nonlinear_cg(), wrt=nnx.Param)
@@ -318,6 +324,7 @@ def test_flax_nnx_model():
     np.testing.assert_allclose(model.kernel[...].ravel(), [1, -2, 0.5], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_equinox_model():
     model = eqx.nn.MLP(3, "scalar", 1, depth=0, key=jax.random.key(0))
     params, rest = eqx.partition(model, eqx.is_inexact_array)
@@ -329,6 +336,7 @@ def test_equinox_model():
     np.testing.assert_allclose(params.layers[0].weight.ravel(), [1, -2, 0.5], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_optimistix():
     solver = optimistix.OptaxMinimiser(jaxcg.nonlinear_cg(), rtol=1e-10, atol=1e-10)
     solution = optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.asarray(START))
@@ -347,6 +355,7 @@ def test_scale_by_cg_gives_the_printed_direction():
         x, g0 = x - 0.9 * (g @ d) / (d @ matrix @ d) * d, g
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hhsfr", "auto"])
 def test_scale_by_cg_before_a_line_search_from_optax(method):
     search = optax.scale_by_zoom_linesearch(30, curv_rtol=0.1)

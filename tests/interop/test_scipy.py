@@ -33,6 +33,7 @@ def gradient_source(request):
     return GRADIENT_SOURCES[request.param]
 
 
+@pytest.mark.slow
 def test_solves_in_float64(gradient_source):
     result = solve(**gradient_source, tol=1e-7)
     assert isinstance(result, optimize.OptimizeResult)
@@ -69,6 +70,7 @@ def test_both_callback_forms(gradient_source):
     assert values == pytest.approx([rosen(x) for x in points[:3]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_jac", [True, False])
 def test_every_call_is_counted_and_within_the_bounds(with_jac):
     calls, gradients = [], []
@@ -104,6 +106,7 @@ def test_options_of_scipys_cg(capsys):
     assert solve(fun=rosen, jac=lambda x: rosen_der(x) + np.array([0.5, 0])).status == 2
 
 
+@pytest.mark.slow
 def test_float32_stays_float32():
     result = solve(START.astype(np.float32), **GRADIENT_SOURCES["jac"])
     assert result.x.dtype == np.float32

@@ -47,6 +47,7 @@ def test_mistakes_are_named(keywords, message):
         jaxcg.minimize(rosenbrock, START, **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "expected"),
     [

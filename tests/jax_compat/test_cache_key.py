@@ -40,6 +40,7 @@ def with_custom_jvps(factor):
     return f
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [with_custom_vjp, with_custom_jvp, with_custom_jvps])
 def test_a_changed_derivative_rule_takes_effect(rule):
     for factor in (2.0, 3.0):
@@ -47,6 +48,7 @@ def test_a_changed_derivative_rule_takes_effect(rule):
         np.testing.assert_allclose(gradient(lambda x, f=f: jnp.sum(f(x))), factor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [jax.nn.relu, jax.nn.softplus])
 def test_an_unchanged_rule_does_not_compile_again(function, compilations):
     def fun(x, shift):
@@ -90,6 +92,7 @@ def test_a_changed_jax_setting_inside_the_objective_takes_effect():
         np.testing.assert_allclose(gradient(fun), jax.grad(fun)(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
 def test_dropped_data_is_freed(wrap):
     def solve_and_drop_data():

@@ -33,6 +33,7 @@ def test_the_simulation_rounds_default_products_within_a_loop(rounding, precisio
     assert results.tolist() == [expected, expected]
 
 
+@pytest.mark.slow
 def test_vmapped_fits_have_the_errors_of_linear_regression_and_need_no_full_check():
     templates = normal(200, 5)
     rows = (1.5 + 0.2 * normal(20, 5, seed=1)) @ templates.T + 1e-3 * normal(20, 200, seed=2)

@@ -32,6 +32,7 @@ def all_models(c):
     return jnp.stack([model(c) for model in MODELS.values()])
 
 
+@pytest.mark.slow
 def test_forward_reverse_and_second_derivatives_are_the_true_ones():
     below, middle, above = jax.jit(jax.vmap(all_models))(0.7 + 1e-4 * np.arange(-1, 2))
     first = (above - below) / 2e-4

@@ -88,6 +88,7 @@ def test_an_objective_of_the_subspace_alone_is_a_success(size, complex_, float32
     assert result.fun == pytest.approx(np.linalg.eigvalsh(a)[:3].sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_rotation_beside_a_bounded_scale_and_a_free_shift():
     points = normal(30, 3)
     points -= points.mean(0)

@@ -55,6 +55,7 @@ def test_ridge_regression_against_its_closed_form(fun, method):
         np.testing.assert_allclose(actual, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_active_bounds_fix_their_variables():
     def minimiser(target, upper):
         def fun(x):
@@ -67,6 +68,7 @@ def test_active_bounds_fix_their_variables():
     np.testing.assert_allclose(jacobian(3.0, 9.0), [[1, 3], [0, 0]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_complex_solution():
     def imaginary_part(a):
         return jaxcg.minimize(
@@ -117,6 +119,7 @@ def test_the_start_has_no_effect():
     assert jax.grad(lambda x0: jaxcg.minimize(lambda x: (x - 1) ** 2, x0).x)(5.0) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_fitted_mean_and_spread_of_unscaled_data():
     sample = 1e4 * np.random.default_rng(0).normal(1, 0.2, 50)
