@@ -83,7 +83,7 @@ def describe_conditioning(
     Args:
         system: The Newton system.
         basis: The basis that diagonalises H.
-        directions: Its rows, with zeros for the fixed variables.
+        directions: The rows of that basis, with zeros for the fixed variables.
         slopes: The slope of f along each of those.
         radius: The size of x in the scaled variables.
     """

@@ -214,7 +214,7 @@ def _keeps_active_set(system: NewtonSystem, step: Vector) -> Array | bool:
     multipliers = vectors.add(point.gradient, system.hessian.hvp(step))
     inactive = system.hessian.geometry.inactive_mask(point.x, multipliers)
     assert inactive is not None
-    is_released = [now & ~before for now, before in zip(inactive, system.inactive, strict=True)]
+    is_released = [after & ~before for after, before in zip(inactive, system.inactive, strict=True)]
     return ~vectors.any_true(is_released)
 
 

@@ -178,7 +178,7 @@ class _Review(NamedTuple):
     Attributes:
         nit: The iteration count.
         gradient_norm: The norm of the gradient.
-        first_gradient_norm: That norm at the first review of the solve.
+        first_gradient_norm: The gradient norm at the first review of the solve.
         x: The iterate, in NumPy arrays. It is kept only if `_measure_secant_ratio` may need it.
         gradient: The gradient, likewise.
     """

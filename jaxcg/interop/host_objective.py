@@ -164,7 +164,7 @@ class HostFunctions:
         Args:
             x0: The start.
             x64_output: The output of `fun` there, with x64 on.
-            nearby_value: Its value at the perturbed start, also with x64 on.
+            nearby_value: The value at the perturbed start, also with x64 on.
         """
         if not isinstance(x64_output, jax.Array):
             return False

@@ -18,12 +18,9 @@ from jaxcg.preconditioners.equilibration import Equilibration
 from jaxcg.preconditioners.hessian import HessianPlan, HessianPreconditioner
 from jaxcg.preconditioners.lbfgs import LBFGS, ScaledPreconditioner
 from jaxcg.preconditioners.quasi_newton import AbstractQuasiNewton, Diagonal
-from jaxcg.solvers.levenberg_marquardt import (
-    MAX_QR_COLUMNS,
-    DenseLevenbergMarquardt,
-    IterativeLevenbergMarquardt,
-    LevenbergMarquardt,
-)
+from jaxcg.solvers.dense_lm import DenseLevenbergMarquardt
+from jaxcg.solvers.iterative_lm import IterativeLevenbergMarquardt
+from jaxcg.solvers.levenberg_marquardt import MAX_QR_COLUMNS, LevenbergMarquardt
 from jaxcg.solvers.method import Method, wolfe_constants
 from jaxcg.solvers.nonlinear_cg import NonlinearCG
 from jaxcg.solvers.user_rules import trace_restart, trace_rule
