@@ -44,9 +44,9 @@ from jaxcg.jax_compat.control_flow import (
     bounded_while_any,
     cond_if_any,
     packed_while_loop,
-    run_in_groups,
     while_any,
 )
+from jaxcg.jax_compat.groups import run_in_groups
 from jaxcg.objectives.scalar import ScalarObjective
 from jaxcg.result import Result, result_from_state
 from jaxcg.serialization import format1

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.jax_compat.control_flow import bounded_while_any, run_in_groups
+from jaxcg.jax_compat.control_flow import bounded_while_any
+from jaxcg.jax_compat.groups import run_in_groups
 
 
 def repeat_addition(count, increment):
