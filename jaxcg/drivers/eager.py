@@ -30,7 +30,6 @@ from jaxcg.geometry.product_manifold import ProductManifold
 from jaxcg.history import History
 from jaxcg.jax_compat.cache import cached_jit
 from jaxcg.jax_compat.sharding import is_sharded
-from jaxcg.jax_compat.workarounds import MAX_UNOPTIMISED_OPERATIONS
 from jaxcg.result import Result, defer_state, result_from_state
 from jaxcg.solvers.base import SolverState
 from jaxcg.solvers.nonlinear_cg import is_interpolated
@@ -229,11 +228,11 @@ def _compile(
     if function in (traced.init_run, _run_quick_test):
         operations *= _SHORT_PROGRAM_FRACTION
 
-    # Unoptimised code fuses no multiply-add, and so rounds differently from the user's own `jit`.
-    # A gradient that met a tight `tol` here might then miss it there.
-    if np.asarray(problem.solver.monitor.tol) >= 0:
-        operations = max(operations, MAX_UNOPTIMISED_OPERATIONS)
-    return cached_jit(function, problem, donate, operations)
+    # A gradient that met a tight `tol` in rougher arithmetic could miss it in the user's own. The
+    # check would resolve less curvature, and fail on ill-conditioned fits such as PALMER1C.
+    has_tol = np.asarray(problem.solver.monitor.tol) >= 0
+    needs_last_digit = has_tol or function in (_run_check, _run_dense_check)
+    return cached_jit(function, problem, donate, operations, may_round_more=not needs_last_digit)
 
 
 def _read_int(scalar: Array) -> int:

@@ -31,6 +31,7 @@ def cached_jit(
     donate: int | None = None,
     operations: float = math.inf,
     key: Hashable = None,
+    may_round_more: bool = False,
 ) -> Callable[..., T]:
     """Returns the equivalent of `jax.jit(function)`, which compiles through the bounded cache.
 
@@ -45,12 +46,13 @@ def cached_jit(
         operations: The cost of one evaluation of the objective, in elementwise operations. If it
             is small, compile time matters more than run time, and XLA is asked to optimise less.
         key: Anything else on which the compiled function depends.
+        may_round_more: Whether a quicker compilation may cost a little more rounding error.
     """
     if under_jit():
         return function
 
     full_key = (jax.tree.structure(structure), key)
-    fast_options = fast_compile_options(operations)
+    fast_options = fast_compile_options(operations, may_round_more)
     if jax.debug_nans.value:
         # JAX then repeats a call that returns NaN, so the arguments must survive the first call.
         donate = None

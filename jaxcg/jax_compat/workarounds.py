@@ -26,18 +26,12 @@ _enabled_workarounds = {"fast_compile", "split"}
 # Tuned on pytrees of 8 to 500 leaves. With fewer parts than this, plain slices compile as fast.
 _MIN_PARTS_TO_HIDE_OFFSETS = 16
 
-MAX_UNOPTIMISED_OPERATIONS = 1e4
-"""A program whose step takes fewer elementwise operations than this is not optimised at all."""
-
 # Each set of options serves programs of up to this many elementwise operations in a step. They were
 # tuned with `python -m benchmarks.plain_call`. Unoptimised code runs up to five times slower, which
 # matters little while a step is mostly fixed costs. XLA's older code generator, which has no
 # fusion emitters, loses at most about a third.
 _FAST_COMPILE_OPTIONS: dict[float, dict[str, Any]] = {
-    MAX_UNOPTIMISED_OPERATIONS: {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 0,
-    },
+    1e4: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
     1e5: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
     2e7: {"xla_cpu_use_fusion_emitters": False},
 }
@@ -53,17 +47,20 @@ def split(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
     return list(lax.split(vector, sizes))
 
 
-def fast_compile_options(operations: float) -> CompilerOptions:
+def fast_compile_options(operations: float, may_round_more: bool) -> CompilerOptions:
     """Returns the options that shorten the compilation of a cheap program, or none.
 
     Args:
         operations: The number of elementwise operations in one step of the program.
+        may_round_more: Whether to allow unoptimised code. It fuses no multiplication with an
+            addition, and so has more rounding error than the code of an ordinary `jit`.
     """
     if "fast_compile" not in _enabled_workarounds or jax.default_backend() != "cpu":
         return ()
 
     for max_operations, options in _FAST_COMPILE_OPTIONS.items():
-        if operations < max_operations:
+        is_unoptimised = options.get("xla_backend_optimization_level") == 0
+        if operations < max_operations and (may_round_more or not is_unoptimised):
             return tuple(option for option in options.items() if _is_known_option(*option))
     return ()
 

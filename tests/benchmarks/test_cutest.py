@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxcg
 from benchmarks import cutest as command
 from benchmarks.solvers import registry
 from benchmarks.suites import Problem, cutest
@@ -74,3 +75,19 @@ def test_a_compiled_peer_reports_the_evaluations_it_makes(package, name):
     jax.effects_barrier()
     assert outcome.success
     assert outcome.nfev == len(calls)
+
+
+@pytest.mark.slow
+@needs_sif2jax
+def test_an_eager_float32_solve_reaches_the_minimum_of_an_ill_conditioned_polynomial_fit(float32):
+    (problem,) = [case.load() for case in cutest.cases() if case.name == "PALMER4C"]
+    result = jaxcg.minimize(problem.fun, np.float32(problem.x0), problem.data)
+
+    # The objective is quadratic, so one Newton step in float64 gives its minimum.
+    with jax.enable_x64():
+        x0 = np.float64(problem.x0)
+        hessian = jax.hessian(problem.fun)(x0, *problem.data)
+        step = np.linalg.solve(hessian, jax.grad(problem.fun)(x0, *problem.data))
+        minimum = float(problem.fun(x0 - step, *problem.data))
+    assert result.success
+    assert result.fun == pytest.approx(minimum, rel=0.01)

@@ -222,3 +222,9 @@ def test_a_real_leaf_is_bounded_beside_a_complex_one():
     np.testing.assert_allclose(result.x["z"], 1j, atol=1e-8)
     with pytest.raises(ValueError, match="no order"):
         jaxcg.minimize(fun, start, bounds=(0.0, None))
+
+
+def test_the_distance_is_to_the_nearer_bound_and_negative_outside():
+    x = jnp.array([0.25, 0.875, 1, 1.5])
+    box = Box(Space(Layout.from_tree(x, pack=True), x.dtype), [jnp.zeros(4)], [jnp.ones(4)])
+    np.testing.assert_array_equal(box.distance_to_bounds([x])[0], [0.25, 0.125, 0, -0.5])

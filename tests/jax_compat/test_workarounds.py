@@ -47,10 +47,13 @@ def test_fast_compile_changes_no_answer_and_drops_an_option_that_xla_lacks(monke
         return jaxcg.minimize(rosenbrock, np.hstack(START[:4]), verify=False, maxiter=15).x
 
     monkeypatch.setitem(_FAST_COMPILE_OPTIONS[1e4], "xla_no_such_option", True)
-    assert "xla_backend_optimization_level" in dict(fast_compile_options(operations=1))
-    assert "xla_no_such_option" not in dict(fast_compile_options(operations=1))
-    assert "xla_backend_optimization_level" not in dict(fast_compile_options(operations=1e6))
-    assert not fast_compile_options(operations=1e9)
+    assert "xla_no_such_option" not in dict(fast_compile_options(1, may_round_more=True))
+    levels = [
+        dict(fast_compile_options(*case)).get("xla_backend_optimization_level")
+        for case in ((1, True), (1, False), (1e6, True))
+    ]
+    assert levels == [0, 1, None]
+    assert not fast_compile_options(1e9, may_round_more=True)
     with disable_workarounds("fast_compile"):
         without = solve_eagerly()
     np.testing.assert_allclose(solve_eagerly(), without, rtol=1e-9)

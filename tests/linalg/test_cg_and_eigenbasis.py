@@ -102,3 +102,19 @@ def test_linear_cg_finds_a_negative_curvature_that_the_right_hand_side_lacks():
     assert state.min_curvature < 0
     (direction,) = state.min_curvature_direction
     assert float(direction @ matrix @ direction) == pytest.approx(-1)
+
+
+def test_linear_cg_steps_downhill_along_negative_curvature():
+    # q(x) = -x² - x has its maximum at -1/2, which is where the textbook's step would go.
+    state = linear_cg(
+        jnp.float64,
+        lambda v, _: ([-2 * v[0]], jnp.int32(1)),
+        lambda v: v,
+        b=[jnp.ones(1)],
+        start=[jnp.ones(1)],
+        energy=jnp.zeros(()),
+        bound_radius=0.0,
+        cond_fun=lambda state: state.num_evals < 2,
+    )
+    assert state.min_curvature < 0
+    np.testing.assert_allclose(state.x[0], [0.5])

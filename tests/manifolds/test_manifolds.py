@@ -183,6 +183,14 @@ def test_a_matrix_far_larger_than_the_start_loses_no_eigenvalue(method):
         )
 
 
+def test_the_retraction_of_a_definite_matrix_follows_the_geodesic_to_second_order():
+    x = definite(3)
+    v = 1e-3 * definite(3, seed=2)
+    factor = np.linalg.cholesky(x)
+    geodesic = factor @ linalg.expm(v) @ factor.T
+    np.testing.assert_allclose(PositiveDefinite().retract(x, v), geodesic, atol=1e-7, rtol=0)
+
+
 def test_the_retraction_of_stiefel_has_the_derivatives_of_a_qr_factor():
     x = np.linalg.qr(normal(2, 5, 3, complex_=True)).Q
     v, direction = normal(2, 2, 5, 3, seed=1, complex_=True)
