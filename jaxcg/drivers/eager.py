@@ -225,14 +225,13 @@ def _compile(
 ) -> Callable[..., T]:
     """Returns the jitted function, which is compiled at its first call unless the cache has it."""
     operations = problem.operations + problem.solver.step_operations()
-    if function in (traced.init_run, _run_quick_test):
-        operations *= _SHORT_PROGRAM_FRACTION
+    if function not in (traced.init_run, _run_quick_test):
+        return cached_jit(function, problem, donate, operations)
 
-    # A gradient that met a tight `tol` in rougher arithmetic could miss it in the user's own. The
-    # check would resolve less curvature, and fail on ill-conditioned fits such as PALMER1C.
-    has_tol = np.asarray(problem.solver.monitor.tol) >= 0
-    needs_last_digit = has_tol or function in (_run_check, _run_dense_check)
-    return cached_jit(function, problem, donate, operations, may_round_more=not needs_last_digit)
+    # The quick test leaves a case that rounding puts in doubt to the check. The main loop and the
+    # check need every digit, for a tight `tol` or an ill-conditioned fit.
+    operations *= _SHORT_PROGRAM_FRACTION
+    return cached_jit(function, problem, donate, operations, may_round_more=True)
 
 
 def _read_int(scalar: Array) -> int:

@@ -44,7 +44,7 @@ def test_the_split_workaround_changes_no_step(method):
 @pytest.mark.slow
 def test_fast_compile_changes_no_answer_and_drops_an_option_that_xla_lacks(monkeypatch):
     def solve_eagerly():
-        return jaxcg.minimize(rosenbrock, np.hstack(START[:4]), verify=False, maxiter=15).x
+        return jaxcg.minimize(rosenbrock, np.hstack(START[:4]), maxiter=15).x
 
     monkeypatch.setitem(_FAST_COMPILE_OPTIONS[1e4], "xla_no_such_option", True)
     assert "xla_no_such_option" not in dict(fast_compile_options(1, may_round_more=True))
