@@ -5,9 +5,11 @@ ACCELERATORS_PYTHON ?= python3.12
 VENV ?= .venv
 BIN := $(VENV)/bin
 ACCELERATORS_VENV := $(VENV)-accelerators
+ACCELERATORS_EXTRA ?= accelerators
 
 .PHONY: demo test test-slow test-devices test-verdicts test-newest test-newest-short lint docs example-pages
 .PHONY: test-gpu test-gpu-small test-accelerators test-accelerators-short kernel-counts accelerators-venv
+.PHONY: test-h100-short
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/salt_and_pepper.py
@@ -58,12 +60,16 @@ test-accelerators: accelerators-venv
 test-accelerators-short:
 	$(MAKE) test-accelerators ARGS="-m 'not slow'"
 
+# The same without the TPU's compiler, libtpu, which not every package mirror serves.
+test-h100-short:
+	$(MAKE) test-accelerators ACCELERATORS_EXTRA=h100 ARGS="-m 'not slow' -k 'not tpu'"
+
 # Rewrites the table of kernels in docs/benchmarks.md.
 kernel-counts: accelerators-venv
 	$(ACCELERATORS_VENV)/bin/python -m benchmarks.cross_compile.kernels --publish
 
 accelerators-venv:
-	$(MAKE) $(ACCELERATORS_VENV)/installed-accelerators \
+	$(MAKE) $(ACCELERATORS_VENV)/installed-$(ACCELERATORS_EXTRA) \
 		PYTHON=$(ACCELERATORS_PYTHON) VENV=$(ACCELERATORS_VENV)
 
 lint: $(VENV)/installed-dev

@@ -23,7 +23,7 @@ def noise(seed, size=60):
 def fit_linear(matrix, y, start):
     """Returns the result, and its excess sum of squares in units of the residuals' variance."""
     matrix, y = np.float32(matrix), np.float32(y)
-    result = jaxcg.minimize(LINEAR, np.float32(start), (matrix, y), maxfev=5000)
+    result = jaxcg.minimize(LINEAR, np.float32(start), (matrix, y), maxfev=20_000)
 
     matrix = np.float64(matrix)
     scaled = matrix / np.linalg.norm(matrix, axis=0)
