@@ -318,6 +318,13 @@ def _divide(values: Any, unit: Any) -> Any:
     return values if unit is None else values * (1 / unit)
 
 
+def _scale_box(box: tuple[Any, Any], unit: Any) -> tuple[Any, ...]:
+    """Converts the bounds to the solver's units, with no float64 in a traced float32 fit."""
+    if isinstance(unit, Array):
+        box = (jnp.asarray(box[0], unit.dtype), jnp.asarray(box[1], unit.dtype))
+    return tuple(_divide(side, unit) for side in box)
+
+
 def _model_residuals(
     model: Callable[..., Any], parameters: Array, curve: Curve, scaling: Scaling
 ) -> Array:
@@ -347,7 +354,7 @@ def _build_fit(
         objective = dataclasses.replace(objective, f_scale=f_scale)
 
     options = Options(
-        bounds=None if box is None else tuple(_divide(side, scaling.parameters) for side in box),
+        bounds=None if box is None else _scale_box(box, scaling.parameters),
         maxiter=_MAXITER if maxfev is None else UNLIMITED,
         maxfev=maxfev,
     )

@@ -356,7 +356,7 @@ def _minimize_cuts(fit: LinearizedFit, cuts: _Samples) -> tuple[Array, Array, Ar
     solution = fit.solution
     r_columns = factor.columns * factor.column_norms[:, None]
 
-    offsets = cuts.x - cuts.x[0]
+    offsets = cuts.x - cuts.x[:1]
     residual_changes = matmul(offsets, r_columns)
     distances_sq = jnp.sum(residual_changes**2, axis=1)
     slopes = cuts.gradient - matmul(residual_changes, r_columns.T)

@@ -110,7 +110,9 @@ def make_flat_geometry(
             uppers[index] = np.inf
         elif is_traced:
             # No error can be raised on a traced value, so the solve ends as `NON_FINITE` instead.
-            lowers[index] = jnp.where(lower > upper, jnp.nan, lower)
+            lowers[index] = jnp.where(
+                lower > upper, jnp.full_like(lower, np.nan, jnp.result_type(lower, 1.0)), lower
+            )
         elif not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
             raise ValueError(
                 f"bounds need lower <= upper, with no NaN, but lower is {lower} and upper is "

@@ -157,7 +157,7 @@ def choose_scaling(curve: Curve, start: Any) -> Scaling:
     y_power = _round_to_power_of_two(largest)
     data_power = _round_to_power_of_two(data_size)
     is_extreme = (y_power > limit) | (y_power < 1 / limit)
-    target = xp.clip(xp.where(is_extreme, y_power, data_power), 1 / limit, limit)
+    target = xp.minimum(xp.maximum(xp.where(is_extreme, y_power, data_power), 1 / limit), limit)
     residual_unit = data_power / target
     data_size = data_size / residual_unit
     if not is_traced:
@@ -180,7 +180,8 @@ def _choose_parameter_units(start: Any, limit: float) -> Any:
     is_traced = has_tracers(start)
     xp: Any = jnp if is_traced else np
     powers = _round_to_power_of_two(_magnitudes(start, jnp.float32, xp))
-    units = (powers / xp.clip(powers, 1 / limit, limit)).astype(jnp.finfo(start.dtype).dtype)
+    nearest_ordinary = xp.minimum(xp.maximum(powers, 1 / limit), limit)
+    units = (powers / nearest_ordinary).astype(jnp.finfo(start.dtype).dtype)
     return units if is_traced or np.any(units != 1) else None
 
 

@@ -68,12 +68,13 @@ def test_principal_components_through_qr(shape):
         result = jaxcg.minimize(negative_variance, start, (np.float32(covariance),))
         statuses.append(int(result.status))
         largest = np.linalg.eigvalsh(covariance)[-shape[1] :]
-        assert -float(result.fun) == pytest.approx(largest.sum(), rel=1e-5)
+        is_right = -float(result.fun) == pytest.approx(largest.sum(), rel=1e-5)
+        assert is_right or not result.success
 
-    # Nothing keeps the loadings well conditioned. If they drift far, linear CG cannot confirm the
-    # minimum in float32, which happens to about one large fit in thirty.
-    unconfirmed = [status for status in statuses if status != jaxcg.Status.CONVERGED]
-    assert unconfirmed in ([], [jaxcg.Status.PRECISION_LIMIT] * (shape == (200, 6)))
+    # Nothing bounds the loadings. In about one large fit in thirty they grow a thousandfold, until
+    # float32 cannot turn them any further, and the solve must then say so.
+    failures = [status for status in statuses if status != jaxcg.Status.CONVERGED]
+    assert failures in ([], [jaxcg.Status.PRECISION_LIMIT] * (shape == (200, 6)))
 
 
 def resonance(p, hertz):
