@@ -29,7 +29,7 @@ _MIN_PARTS_TO_HIDE_OFFSETS = 16
 # Each set of options serves programs of up to this many elementwise operations in a step. They were
 # tuned with `python -m benchmarks.plain_call`. Unoptimised code runs up to five times slower, which
 # matters little while a step is mostly fixed costs. XLA's older code generator, which has no
-# fusion emitters, loses at most about a third.
+# fusion emitters, gave code that took up to 1.4 times as long.
 _FAST_COMPILE_OPTIONS: dict[float, dict[str, Any]] = {
     1e4: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
     1e5: {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},

@@ -82,7 +82,7 @@ class JacobianSketch(NamedTuple):
     Attributes:
         directions: An array W of shape `(n, n)`, for which W D² Wᵀ = I and W JᵀJ Wᵀ is nearly
             diagonal. A variable that was left out has a zero column.
-        curvatures: That diagonal, of shape `(n,)`.
+        curvatures: The diagonal of that matrix, of shape `(n,)`.
         is_included: A flat mask of the variables that were not left out.
     """
 
