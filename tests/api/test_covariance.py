@@ -134,6 +134,7 @@ def test_an_unreliable_error_is_nan_with_a_warning(fun, x, cause):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_a_redundant_product_is_singular_however_it_is_rounded(x64):
     random = np.random.default_rng(2)

@@ -158,6 +158,7 @@ def test_a_preconditioner_that_gives_an_ascent_direction_is_dropped():
     np.testing.assert_allclose(result.x, 1)
 
 
+@pytest.mark.slow
 def test_the_diagonal_learns_the_scales():
     scales = np.geomspace(1, 1e8, 100)
     counts = [

@@ -39,6 +39,7 @@ def test_history_under_jit_and_vmap():
     assert jax.eval_shape(lambda: jaxcg.minimize(rosenbrock, START, history=True)).history.x is None
 
 
+@pytest.mark.slow
 def test_stop_is_traced():
     result = jax.jit(
         lambda goal: jaxcg.minimize(

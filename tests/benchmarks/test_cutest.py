@@ -60,6 +60,7 @@ def test_problems_follow_the_precision_and_leave_sif2jax_unimported():
     assert "sif2jax" not in sys.modules
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("package", "name"), [("optax", "optax-lbfgs"), ("jaxopt", "jaxopt-cg")])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_compiled_peer_reports_the_evaluations_it_makes(package, name):

@@ -49,6 +49,7 @@ def test_separable_classes_have_no_estimate():
         estimates.logistic(np.arange(6.0), np.array([0.0, 0, 0, 1, 1, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_family_has_one_shape_and_finite_starts(name, float32):
     problems = family(name, "float32")

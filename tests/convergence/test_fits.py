@@ -23,6 +23,7 @@ def random_intercepts(p, y):
     return (groups * (size - 1) * jnp.log(p[2] ** 2) + within / p[2] ** 2 + between) / 2
 
 
+@pytest.mark.slow
 @each_method
 def test_a_standard_deviation_leaves_its_bound_of_zero_along_negative_curvature(method):
     generator = np.random.default_rng(0)
@@ -43,6 +44,7 @@ def pyramid(atoms):
     return 400 * jnp.sum((lengths - 1.01) ** 2) + 50 * jnp.sum((cosines + 0.29) ** 2)
 
 
+@pytest.mark.slow
 @each_method
 def test_a_molecule_that_is_free_to_translate_and_rotate(method):
     for seed in range(10):
@@ -81,6 +83,7 @@ def resonance(p, hertz):
     return p[3] * (1 - p[2] / (1 + (2 * p[1] * (hertz - p[0]) / p[0]) ** 2))
 
 
+@pytest.mark.slow
 @each_method
 def test_a_resonance_that_is_500_float32_ulps_wide(method):
     true = np.array([5.1234e9, 2e4, 0.7, 1])
@@ -107,6 +110,7 @@ def huber(p, x, y, xp=jnp):
     return xp.sum(p[2] + p[2] * xp.where(z < 1.35, z * z, 2.7 * z - 1.35**2))
 
 
+@pytest.mark.slow
 @each_method
 def test_a_fitted_scale_leaves_a_bound_where_its_slope_is_rounding(method):
     units = np.array([2e5, 3e3, 1e4])
@@ -194,6 +198,7 @@ def test_an_unsolved_newton_system_is_not_a_success():
     assert "could not confirm" in result.message
 
 
+@pytest.mark.slow
 def test_one_coefficient_diverges_while_the_others_converge():
     def loss(w, table, signs):
         return jax.nn.softplus(-signs * (table @ w)).sum()
@@ -206,6 +211,7 @@ def test_one_coefficient_diverges_while_the_others_converge():
         assert result.status == Status.NO_MINIMUM
 
 
+@pytest.mark.slow
 def test_a_loss_that_reaches_zero_at_a_finite_point_does_not_diverge():
     table = np.float32(np.random.default_rng(0).normal(size=(200, 3)))
     signed = np.sign(table[:, :1]) * table
@@ -254,6 +260,7 @@ def test_a_start_with_no_slope_and_no_curvature():
     assert float(result.x.prod()) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 @each_method
 def test_a_second_derivative_that_is_infinite_at_the_minimum(method):
     result = jaxcg.minimize(

@@ -86,6 +86,7 @@ def curve(x, which):
     return jax.lax.switch(which, list(CURVES.values()), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_curves(solve, dtype):
     def solve_curve(name, start):
@@ -127,6 +128,7 @@ def bowls(x):
     return jnp.sum(x**2 + jnp.exp(x) * jnp.array([1, 1.7, 2.9, 4.3, 0.6], x.dtype))
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_rounding(solve):
     result = solve(bowls, np.zeros(5, np.float32), tol=1e-10)
     assert result.x[0] == pytest.approx(-0.3517337, abs=1e-6)

@@ -51,6 +51,7 @@ def test_each_solve_of_a_batch_is_checked_with_bounds_and_after_a_stall():
     assert set(batch.results.status.tolist()) <= {Status.PRECISION_LIMIT, Status.CONVERGED}
 
 
+@pytest.mark.slow
 @each_method
 def test_a_normal_sample_of_millions(method):
     def likelihood(p, y):
@@ -169,6 +170,7 @@ def test_an_accelerators_arithmetic_ends_at_its_noise(condition):
     assert likelihood(np.float64(result.x), np) < likelihood(fit, np) + 0.1
 
 
+@pytest.mark.slow
 def test_a_success_at_noise_far_above_rounding_names_the_remedies():
     def fun(x):
         return jnp.sum(jnp.cosh(x - 1)) + 1e-8 * jax.lax.stop_gradient(jnp.sin(1e18 * x[0]))

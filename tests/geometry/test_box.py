@@ -176,6 +176,7 @@ def test_vmapped_bounds_and_a_traced_empty_box():
     assert results.status.tolist() == [0, 0, Status.NON_FINITE]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hhsfr", "auto"])
 def test_every_evaluation_is_in_the_box(method):
     points = []
@@ -205,6 +206,7 @@ def test_one_step_activates_many_bounds_and_the_inactive_variables_stay_conjugat
     np.testing.assert_allclose(result.x, np.maximum(target, 0))
 
 
+@pytest.mark.slow
 def test_a_linear_objective_ends_in_a_corner():
     result = jaxcg.minimize(lambda x: x @ TARGET, np.zeros(3), bounds=(-5, 1e6))
     assert result.success

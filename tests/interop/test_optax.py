@@ -105,6 +105,7 @@ def test_only_verification_leaves_a_saddle_point(verify):
     np.testing.assert_allclose(np.abs(x), [0, verify], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_entry_whose_nan_is_zeroed_is_frozen_only_while_it_is_nan():
     def fun(x):
         # At the start, the derivative in x[1] is log(-1).
@@ -234,6 +235,7 @@ def test_an_update_has_no_derivative_and_does_not_claim_zero():
     assert jax.grad(lambda c: c * jax.lax.stop_gradient(solution(c)))(2.0) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_later_transformation_that_shortens_the_step_is_noticed():
     optimiser = optax.chain(jaxcg.nonlinear_cg("hhsfr"), optax.scale(0.5))
     args = random_quadratic(0, 3, condition=3)

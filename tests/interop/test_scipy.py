@@ -138,6 +138,7 @@ def test_basinhopping_does_not_recompile(xp, compilations):
     assert result.x[0] == pytest.approx(-0.1951, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_differences_keep_the_tolerance_of_the_method():
     result = optimize.minimize(
         lambda x: float(np.sum((x - 1) ** 4)),
@@ -225,6 +226,7 @@ def test_a_start_near_a_minimum_of_zero_does_not_turn_x64_off(fun, keeps_x64):
     assert HostFunctions(lambda x: fun(jnp.asarray(x)), None, (), x0, bounds).x64 == keeps_x64
 
 
+@pytest.mark.slow
 def test_the_rounding_error_of_differences_is_not_taken_for_a_gradient():
     line, steps = np.arange(20), np.diff(np.eye(20), axis=0)
 
@@ -278,6 +280,7 @@ def test_a_jax_objective_keeps_its_dtypes_and_its_random_numbers():
         np.testing.assert_allclose(result.x, noise, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapping", ["pair", "float"])
 def test_random_numbers_are_kept_whatever_wraps_the_objective(wrapping):
     def matrix():
@@ -295,6 +298,7 @@ def test_random_numbers_are_kept_whatever_wraps_the_objective(wrapping):
     np.testing.assert_allclose(solve(np.zeros(2), **wrappers[wrapping]).x, expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_hess_inv_of_a_variable_that_ends_near_zero():
     t = np.linspace(-1, 1, 51)
     y = 3 * t + np.cos(7 * t) - np.cos(7 * t).mean()

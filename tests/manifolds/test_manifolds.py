@@ -270,6 +270,7 @@ def test_many_starts_with_three_terms_and_independent_columns():
     np.testing.assert_allclose(solves.results.fun, 3 * np.linalg.eigvalsh(a)[0], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_preconditioned_solve_resumes_exactly():
     a = np.diag(np.logspace(0, 4, 70))
 
@@ -293,6 +294,7 @@ def test_a_preconditioned_solve_resumes_exactly():
     np.testing.assert_array_equal(resumed.x, uninterrupted.x)
 
 
+@pytest.mark.slow
 def test_a_custom_manifold_with_a_metric_takes_new_data_without_recompiling(compilations):
     a = definite(70)
     counts = []

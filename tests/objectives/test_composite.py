@@ -29,6 +29,7 @@ def test_reaches_the_optimum_and_reports_the_true_gradient(method):
     np.testing.assert_allclose(result.jac, jax.grad(LOGISTIC)(result.x), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_offset_arguments_and_many_starts():
     objective = jaxcg.Composite(
         lambda w, shift: {"scores": FEATURES @ (w - shift)}, lambda z, *_: loss(z["scores"])

@@ -198,6 +198,7 @@ def test_second_derivatives_under_vmap_are_nan_unless_the_hessian_is_definite(si
     )
 
 
+@pytest.mark.slow
 def test_a_large_problem_keeps_a_few_vectors():
     derivative = jax.jit(
         jax.grad(lambda a: accept_start(lambda x: jnp.sum(jnp.cosh(x - a)), a).sum())
@@ -206,6 +207,7 @@ def test_a_large_problem_keeps_a_few_vectors():
     assert program.memory_analysis().temp_size_in_bytes < 40 * 8 * 10**6
 
 
+@pytest.mark.slow
 def test_forward_mode_through_a_while_loop():
     def fun(x, a):
         return (
@@ -229,6 +231,7 @@ def test_a_callback_has_no_second_derivative():
         jax.eval_shape(jax.grad(minimiser), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 600], ids=["small", "large"])
 def test_the_derivative_asks_for_full_precision_and_the_solve_does_not(size):
     def total(a):

@@ -42,6 +42,7 @@ def test_each_loss_has_the_cost_and_the_minimum_of_scipy(loss):
     np.testing.assert_allclose(result.x, peer.x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_history_callback_and_resume():
     seen = []
     whole = jaxcg.minimize(DECAY, START, history=True, maxiter=30, callback=seen.append)
