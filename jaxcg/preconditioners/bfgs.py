@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.jax_compat import pytree
+from jaxcg.jax_compat.control_flow import cond_unless_cheap
 from jaxcg.preconditioners.base import CurvaturePair
 from jaxcg.preconditioners.quasi_newton import AbstractQuasiNewton, QuasiNewtonState, make_conjugate
 from jaxcg.vectors import Vector
@@ -93,9 +94,14 @@ class BFGS(AbstractQuasiNewton):
 
         # Multiplied out, the update is γ H + s wᵀ + w sᵀ.
         w = (1 + gamma * yhy) / 2 * s - gamma * hy
-        correction = s[:, None] * w[None, :] + w[:, None] * s[None, :]
+
+        def add_correction() -> Array:
+            correction = s[:, None] * w[None, :] + w[:, None] * s[None, :]
+            return gamma * previous.matrix + correction
+
+        # The branch also makes a CPU compute s and w once, and not again for each entry of H.
         return BFGSState(
-            matrix=gamma * previous.matrix + correction,
+            matrix=cond_unless_cheap(pair.is_usable, add_correction, otherwise=previous.matrix),
             last_s=where(pair.is_usable, s, previous.last_s),
             last_y=where(pair.is_usable, y, previous.last_y),
         )
