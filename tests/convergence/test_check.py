@@ -84,9 +84,15 @@ def quadratic(size, condition):
 )
 def test_the_model_gives_the_newton_step(size, condition):
     fun, solution = quadratic(size, condition)
-    model = solve_newton_system(make_system(fun, make_context(fun, np.zeros(size))), MAX_EVALS)
-    assert model.is_solved
-    np.testing.assert_allclose(model.newton_step()[0], solution, atol=1e-5 * np.abs(solution).max())
+
+    @jax.jit
+    def solve(x):
+        model = solve_newton_system(make_system(fun, make_context(fun, x)), MAX_EVALS)
+        return model.is_solved, model.newton_step()[0]
+
+    is_solved, step = solve(np.zeros(size))
+    assert is_solved
+    np.testing.assert_allclose(step, solution, atol=1e-5 * np.abs(solution).max())
 
 
 def test_cg_stops_early_only_at_a_small_decrease_and_while_the_solve_makes_progress():
