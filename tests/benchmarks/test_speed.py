@@ -55,6 +55,7 @@ def test_the_timing_benchmark_checks_answers_and_draws_a_chart(tmp_path, monkeyp
     assert (tmp_path / "race.png").exists()
 
 
+@pytest.mark.slow
 def test_host_solvers_take_every_start_unless_time_runs_out():
     job = jobs.rosenbrock_starts(3)
     solvers = {name: race.SOLVERS[name] for name in ("scipy", "cg-descent", "sklearn-lbfgs")}

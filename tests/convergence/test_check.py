@@ -138,6 +138,7 @@ def test_cg_stops_early_only_at_a_small_decrease_and_while_the_solve_makes_progr
         assert full.num_evals > early.num_evals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 60, 1100])
 def test_the_system_is_unsolved_when_the_evaluations_run_out(size):
     fun = quadratic(size, 1e4)[0]

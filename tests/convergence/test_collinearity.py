@@ -45,6 +45,7 @@ def powers(first, span, num_columns):
     return table, np.polynomial.legendre.legvander((t - t.mean()) / (span / 2), num_columns - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [(1.7e9, 600, 2), (1.7e9, 1800, 2), (2010, 10, 4), (2000, 20, 4), (1990, 30, 4), (1950, 70, 4)],

@@ -201,6 +201,7 @@ def test_inner_products_of_narrow_leaves_do_not_overflow():
     np.testing.assert_array_equal(result.x, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tiny", [1e-30, 1e-12, 1e-5])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_tiny_entry_of_the_start_is_not_taken_for_its_scale(tiny, dtype):
@@ -222,6 +223,7 @@ def test_a_first_trial_far_out_on_a_high_plateau_is_cut_back():
     assert result.fun < sum_of_squares(start) / 100
 
 
+@pytest.mark.slow
 def test_polynomial_fits_of_condition_1e10_in_float32():
     for width in np.linspace(1, 1.8, 9):
         t = np.linspace(-width, width, 35)

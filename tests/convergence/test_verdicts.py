@@ -94,6 +94,7 @@ def test_stationary_starts_asymptotes_and_unbounded_slopes(method):
     assert solve_shape("kink").status in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)
 
 
+@pytest.mark.slow
 def test_a_fit_to_separable_data_diverges_through_finite_points():
     features = np.c_[np.ones(200), np.random.default_rng(0).normal(size=(200, 2))]
     signs = np.sign(features[:, 1] + 0.3 * features[:, 2])
@@ -154,6 +155,7 @@ def test_an_ill_conditioned_beam_reaches_its_minimum():
     assert float(result.fun) == pytest.approx(lowest, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "condition", [pytest.param(c, marks=[pytest.mark.slow] * (c != "tf32")) for c in CONDITIONS]
 )

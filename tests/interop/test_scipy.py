@@ -163,6 +163,7 @@ SCALES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCALES)
 def test_finite_difference_steps_adapt_to_the_scale(name):
     fun, x0, bounds, answer = SCALES[name]
@@ -240,6 +241,7 @@ def test_the_rounding_error_of_differences_is_not_taken_for_a_gradient():
     assert result.nfev < 10 * optimize.minimize(fun, 0 * line, method="L-BFGS-B").nfev
 
 
+@pytest.mark.slow
 def test_least_absolute_deviations_as_l_bfgs_b_solves_them():
     generator = np.random.default_rng(0)
     matrix, target = generator.normal(size=(30, 2)), generator.normal(size=30)

@@ -54,6 +54,7 @@ def test_vmapped_fits_have_the_errors_of_linear_regression_and_need_no_full_chec
     assert details["nfev"].tolist() == unrounded_details["nfev"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "method"),
     [(5, "hhsfr"), pytest.param(150, "auto", marks=pytest.mark.slow)],

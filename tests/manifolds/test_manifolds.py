@@ -68,6 +68,7 @@ class Projector(Manifold):
         return basis @ basis.T
 
 
+@pytest.mark.slow
 def test_the_lowest_eigenvector_is_found_even_from_a_saddle():
     a = definite(6, complex_=True)
     values, vectors = np.linalg.eigh(a)

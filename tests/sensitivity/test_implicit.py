@@ -79,6 +79,7 @@ def test_complex_solution():
     assert float(jax.grad(imaginary_part)(3.0)) == pytest.approx(-2)
 
 
+@pytest.mark.slow
 def test_an_unconverged_solve_or_an_undetermined_variable_gives_nan():
     @jax.jit
     @jax.jacrev
