@@ -76,7 +76,9 @@ def test_principal_components_through_qr(shape):
     # Nothing bounds the loadings. In about one large fit in thirty they grow a thousandfold, until
     # float32 cannot turn them any further, and the solve must then say so.
     failures = [status for status in statuses if status != jaxcg.Status.CONVERGED]
-    assert failures in ([], [jaxcg.Status.PRECISION_LIMIT] * (shape == (200, 6)))
+    assert len(failures) <= (1 if shape == (200, 6) else 0)
+    # Whether the line search or the check is the first to give up depends on the rounding.
+    assert set(failures) <= {jaxcg.Status.PRECISION_LIMIT, jaxcg.Status.LINE_SEARCH_FAILED}
 
 
 def resonance(p, hertz):
