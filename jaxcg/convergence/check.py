@@ -90,6 +90,7 @@ class CheckInputs(NamedTuple):
         max_cg_iters: The limit on the products of linear CG, if no dense solver can follow it.
         newton_solver: How to solve the Newton system.
         tests_collinearity: Whether to take step 5. A solver that has a Jacobian does that better.
+        compact_blocks: The indices of the blocks of x that lie on compact manifolds.
     """
 
     objective: ScalarObjective
@@ -101,6 +102,7 @@ class CheckInputs(NamedTuple):
     max_cg_iters: Array
     newton_solver: NewtonSolverKind
     tests_collinearity: bool = True
+    compact_blocks: tuple[int, ...] = ()
 
 
 class CheckResult(NamedTuple):
@@ -203,6 +205,7 @@ def check_optimality(inputs: CheckInputs) -> CheckResult:
         total_decrease=progress.start_value - point.value,
         x_size=x_size,
         max_evals=where(skips_probes, 0, inputs.max_evals - num_evals),
+        compact_blocks=inputs.compact_blocks,
     )
     probe_decreased = probe.lowest_value < point.value
     num_evals += probe.num_evals
@@ -447,6 +450,7 @@ def _probe_doubtful_rays(
     total_decrease: Array,
     x_size: Array,
     max_evals: Array,
+    compact_blocks: tuple[int, ...],
 ) -> ProbeState:
     """Searches along the rays on which the quadratic model may hide a decrease or an asymptote.
 
@@ -472,5 +476,12 @@ def _probe_doubtful_rays(
         rays.append(inward_ray(geometry, system))
 
     return probe_directions(
-        context, rays, system.variable_sizes, x_size, max_increase, max_evals, otherwise=trial
+        context,
+        rays,
+        system.variable_sizes,
+        x_size,
+        max_increase,
+        max_evals,
+        otherwise=trial,
+        compact_blocks=compact_blocks,
     )

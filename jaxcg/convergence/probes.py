@@ -203,6 +203,7 @@ def probe_directions(
     max_increase: Array,
     max_evals: Array,
     otherwise: Point,
+    compact_blocks: tuple[int, ...] = (),
 ) -> ProbeState:
     """Searches forward and backward along each ray, until one search finds a lower point.
 
@@ -222,6 +223,7 @@ def probe_directions(
         max_evals: The number of evaluations that all the searches may take.
         otherwise: The `better_point` to return if no search finds one. The searches overwrite it,
             so that only one such point is in memory.
+        compact_blocks: The indices of the blocks of x that lie on compact manifolds.
     """
     num_half_lines = 2 * len(rays)
     ranges = [_step_range(context.geometry.space, ray, variable_sizes, x_size) for ray in rays]
@@ -243,7 +245,11 @@ def probe_directions(
             max_step=max_step,
             noise_growth=growth,
         )
-        return _search_half_line(context, line, max_increase, max_evals, state)
+        searched = _search_half_line(context, line, max_increase, max_evals, state)
+        if not compact_blocks:
+            return searched
+        can_diverge = _moves_unbounded_variables(context.geometry.space, line, compact_blocks)
+        return searched._replace(diverges=where(can_diverge, searched.diverges, state.diverges))
 
     zero = jnp.zeros_like(max_increase)
     init_state = ProbeState(
@@ -368,6 +374,22 @@ def _step_range(
     max_step = jnp.maximum(far_step, jnp.sign(min_step))
     # Rounding error grows with the variables. A tiny one would exaggerate that, hence the limit.
     return min_step, max_step, jnp.minimum(relative_length, 1)
+
+
+def _moves_unbounded_variables(
+    space: Space, line: _HalfLine, compact_blocks: tuple[int, ...]
+) -> Array:
+    """Returns whether a ray moves any variable that is on no compact manifold, and so can diverge.
+
+    A ray that is normal to a manifold has no curvature, and f changes along it only by rounding
+    error. At a value of zero, that can look like an asymptote.
+    """
+    ray = line.displacement(space.scalar(1))
+    unbounded_part = [
+        jnp.zeros_like(block) if index in compact_blocks else block
+        for index, block in enumerate(ray)
+    ]
+    return space.max_norm(unbounded_part) > space.eps**0.5 * space.max_norm(ray)
 
 
 def _search_half_line(

@@ -58,11 +58,13 @@ class ManifoldOps:
         has_own_metric: Whether the metric differs from the usual one, so that `whiten` is not the
             identity. Such a metric acts as a preconditioner. So if every parameter array has one,
             `method="auto"` adds no quasi-Newton preconditioner to CG.
+        is_compact: Whether the manifold is known to be compact, so that its points cannot diverge.
     """
 
     methods: dict[str, Callable[..., Array]]
     is_complex: bool = static()
     has_own_metric: bool = static()
+    is_compact: bool = static()
 
     def project(self, x: Array) -> Array:
         """Returns the point of the manifold that is nearest to x.
@@ -194,6 +196,15 @@ class ProductManifold(AbstractGeometry):
     def has_own_metric(self) -> bool:
         """Whether `whiten` changes any block."""
         return any(manifold is not None and manifold.has_own_metric for manifold in self.manifolds)
+
+    @property
+    def compact_blocks(self) -> tuple[int, ...]:
+        """The indices of the blocks that lie on manifolds that are known to be compact."""
+        return tuple(
+            index
+            for index, manifold in enumerate(self.manifolds)
+            if manifold is not None and manifold.is_compact
+        )
 
     def map_manifold_blocks(
         self, function: Callable[..., Array], *arguments: Vector, otherwise: Vector

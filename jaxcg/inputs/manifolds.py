@@ -134,7 +134,12 @@ def _make_operations(manifold: Manifold, like: jax.ShapeDtypeStruct) -> Manifold
         methods = {name: _trace_method(manifold, name, like) for name in _ARITY}
 
     has_own_metric = type(manifold).whiten is not Manifold.whiten
-    return ManifoldOps(methods, is_complex=like.dtype.kind == "c", has_own_metric=has_own_metric)
+    return ManifoldOps(
+        methods,
+        is_complex=like.dtype.kind == "c",
+        has_own_metric=has_own_metric,
+        is_compact=type(manifold) in (Sphere, Stiefel),
+    )
 
 
 def _trace_method(

@@ -327,6 +327,9 @@ class AbstractSolver(abc.ABC, Generic[State]):
             max_cg_iters=max_cg_iters,
             newton_solver=self.newton_solver,
             tests_collinearity=not (has_jacobian or is_on_manifold),
+            compact_blocks=self.geometry.compact_blocks
+            if isinstance(self.geometry, ProductManifold)
+            else (),
         )
 
     def _apply_check_result(self, state: State, outcome: CheckResult) -> State:

@@ -457,3 +457,26 @@ def test_projecting_onto_stiefel_needs_no_large_square_matrix_and_no_float64(pla
     exported = jax.export.export(jax.jit(Stiefel().project), platforms=[platform])(frames)
     assert "1000x1000" not in exported.mlir_module()
     assert "f64>" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+def test_a_value_of_exactly_zero_on_a_sphere_is_no_divergence():
+    def distance(params):
+        direction, offset = params
+        return jnp.sum(jnp.linspace(1, 3, 4) * (direction - 0.5) ** 2) + jnp.sum((offset - 1) ** 2)
+
+    for seed in range(40):
+        x0 = normal(4, seed=seed), np.zeros(2)
+        result = jaxcg.minimize(distance, x0, method="hhsfr", manifold=(Sphere(), None))
+        assert result.success, result
+        np.testing.assert_allclose(result.x[0], 0.5, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_free_variable_can_still_diverge_beside_a_sphere():
+    def loss(params):
+        direction, margin = params
+        return energy(direction, jnp.diag(jnp.arange(1.0, 5))) + jnp.logaddexp(0, -margin)
+
+    result = jaxcg.minimize(loss, (normal(4), 0.0), manifold=(Sphere(), None))
+    assert result.status == jaxcg.Status.NO_MINIMUM, result
