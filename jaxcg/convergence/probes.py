@@ -248,7 +248,7 @@ def probe_directions(
         searched = _search_half_line(context, line, max_increase, max_evals, state)
         if not compact_blocks:
             return searched
-        can_diverge = _moves_unbounded_variables(context.geometry.space, line, compact_blocks)
+        can_diverge = _moves_noncompact_blocks(context.geometry.space, line, compact_blocks)
         return searched._replace(diverges=where(can_diverge, searched.diverges, state.diverges))
 
     zero = jnp.zeros_like(max_increase)
@@ -376,7 +376,7 @@ def _step_range(
     return min_step, max_step, jnp.minimum(relative_length, 1)
 
 
-def _moves_unbounded_variables(
+def _moves_noncompact_blocks(
     space: Space, line: _HalfLine, compact_blocks: tuple[int, ...]
 ) -> Array:
     """Returns whether a ray moves any variable that is on no compact manifold, and so can diverge.
@@ -385,11 +385,11 @@ def _moves_unbounded_variables(
     error. At a value of zero, that can look like an asymptote.
     """
     ray = line.displacement(space.scalar(1))
-    unbounded_part = [
+    noncompact_part = [
         jnp.zeros_like(block) if index in compact_blocks else block
         for index, block in enumerate(ray)
     ]
-    return space.max_norm(unbounded_part) > space.eps**0.5 * space.max_norm(ray)
+    return space.max_norm(noncompact_part) > space.eps**0.5 * space.max_norm(ray)
 
 
 def _search_half_line(

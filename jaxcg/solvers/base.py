@@ -315,6 +315,10 @@ class AbstractSolver(abc.ABC, Generic[State]):
         has_jacobian = self._jacobian_factor(state) is not None
         is_on_manifold = isinstance(self.geometry, ProductManifold)
 
+        compact_blocks: tuple[int, ...] = ()
+        if isinstance(self.geometry, ProductManifold):
+            compact_blocks = self.geometry.compact_blocks
+
         # The check knows no manifolds, so it works in local coordinates around the iterate.
         local = make_chart(objective, self.geometry, state.iterate)
         return CheckInputs(
@@ -327,9 +331,7 @@ class AbstractSolver(abc.ABC, Generic[State]):
             max_cg_iters=max_cg_iters,
             newton_solver=self.newton_solver,
             tests_collinearity=not (has_jacobian or is_on_manifold),
-            compact_blocks=self.geometry.compact_blocks
-            if isinstance(self.geometry, ProductManifold)
-            else (),
+            compact_blocks=compact_blocks,
         )
 
     def _apply_check_result(self, state: State, outcome: CheckResult) -> State:
